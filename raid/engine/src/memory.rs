@@ -41,8 +41,13 @@ impl Pools {
 
     /// Divides about `bytes` of the heap between the pools.
     pub fn new(bytes: usize) -> Self {
+        Self::carve(bytes, BufPool::new)
+    }
+
+    /// Like [`new`](Self::new), with `make` finding the memory for each pool.
+    pub fn carve(bytes: usize, mut make: impl FnMut(usize) -> BufPool) -> Self {
         let share = bytes.max(Self::MIN_BYTES) / 24;
-        Self::from_pools([12, 3, 1, 8].map(|shares| BufPool::new(shares * share)))
+        Self::from_pools([12, 3, 1, 8].map(|shares| make(shares * share)))
     }
 
     /// In the order client, layer, cache, scratch.
