@@ -1,0 +1,14 @@
+//! Tasks that run in the background for as long as the appliance does.
+//!
+//! To add one, write a file with a `start` function that detaches a task on the system's runtime,
+//! and name it in [`SERVICES`]. One that follows settings loops on `System::configuration_changed`.
+
+use alloc::rc::Rc;
+
+use crate::System;
+
+/// Started in this order, before the first disk is read.
+#[rustfmt::skip]
+pub(crate) static SERVICES: &[fn(&Rc<System>)] = &[
+    crate::screen::start,
+];

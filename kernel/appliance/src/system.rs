@@ -1,0 +1,166 @@
+//! The state that commands and services share.
+
+use alloc::rc::Rc;
+use alloc::vec::Vec;
+use core::any::Any;
+use core::cell::{Cell, RefCell};
+use core::fmt::Display;
+use core::time::Duration;
+
+use alloc::string::ToString;
+use cairn_block::Instant;
+use cairn_engine::{Permit, Runtime, Semaphore, Signal};
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::{RngCore, SeedableRng};
+
+use crate::budget::Budget;
+use crate::commands::Outcome;
+use crate::console::Terminal;
+use crate::events::{EventLog, Severity};
+use crate::{Boot, Machine};
+
+/// How long the last words may take to leave the serial port.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Reboot,
+    PowerOff,
+}
+
+pub struct System {
+    pub runtime: Runtime,
+    pub machine: Rc<dyn Machine>,
+    pub events: EventLog,
+    pub terminal: Terminal,
+    random: RefCell<ChaCha20Rng>,
+    random_is_good: Cell<bool>,
+    /// The wall clock's reading at boot, since 1970.
+    booted_at: Cell<Option<Duration>>,
+    ending: Cell<Option<Ending>>,
+    /// Held while a command runs.
+    command: Semaphore,
+    /// How many searches for devices have ended.
+    scans: Cell<u64>,
+    scanned: Signal,
+    states: RefCell<Vec<Rc<dyn Any>>>,
+    pub(crate) screen_is_due: Cell<bool>,
+}
+
+impl System {
+    pub(crate) fn new(boot: &Boot<'_>, machine: Rc<dyn Machine>) -> Rc<Self> {
+        let budget = Budget::new(boot.memory_bytes);
+        let runtime = Runtime::new(budget.pools(&*machine));
+        Rc::new(Self {
+            events: EventLog::new(&runtime),
+            terminal: Terminal::new(&runtime),
+            random: RefCell::new(ChaCha20Rng::from_seed(boot.seed)),
+            random_is_good: Cell::new(boot.seed_is_good),
+            booted_at: Cell::new(machine.wall_clock().map(Duration::from_secs)),
+            ending: Cell::new(None),
+            command: Semaphore::new(&runtime, 1),
+            scans: Cell::new(0),
+            scanned: Signal::new(&runtime),
+            states: RefCell::default(),
+            screen_is_due: Cell::new(true),
+            machine,
+            runtime,
+        })
+    }
+
+    pub fn log(&self, severity: Severity, text: impl Display) {
+        self.events.add(severity, &text.to_string());
+    }
+
+    /// The one `T` of this appliance, made on first use: where a noun or a service keeps its state.
+    pub fn state<T: Default + 'static>(&self) -> Rc<T> {
+        let known = self.states.borrow().iter().find_map(|state| state.clone().downcast().ok());
+        known.unwrap_or_else(|| {
+            let state = Rc::<T>::default();
+            self.states.borrow_mut().push(state.clone());
+            state
+        })
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.runtime.now() - Instant::ZERO
+    }
+
+    /// The time since 1970, if the machine has a clock or one has been set.
+    pub fn wall_clock(&self) -> Option<Duration> {
+        Some(self.booted_at.get()?.saturating_add(self.uptime()))
+    }
+
+    pub fn set_wall_clock(&self, since_1970: Duration) {
+        self.booted_at.set(Some(since_1970.saturating_sub(self.uptime())));
+    }
+
+    /// Seconds since 1970 at `at`.
+    pub fn unix_time_at(&self, at: Instant) -> Option<u64> {
+        Some(self.booted_at.get()?.saturating_add(at - Instant::ZERO).as_secs())
+    }
+
+    /// Random bytes that are fit for keys if [`random_is_good`](Self::random_is_good).
+    pub fn fill_random(&self, bytes: &mut [u8]) {
+        self.stir(self.machine.entropy(), false);
+        self.random.borrow_mut().fill_bytes(bytes);
+    }
+
+    /// Whether a hardware generator or the hypervisor has seeded the generator.
+    pub fn random_is_good(&self) -> bool {
+        self.random_is_good.get()
+    }
+
+    pub(crate) fn stir(&self, mut entropy: [u8; 32], is_good: bool) {
+        let mut random = self.random.borrow_mut();
+        entropy.iter_mut().for_each(|byte| *byte ^= random.next_u32() as u8);
+        *random = ChaCha20Rng::from_seed(entropy);
+        self.random_is_good.set(self.random_is_good.get() | is_good);
+    }
+
+    pub(crate) fn scan_ended(&self) {
+        self.scans.set(self.scans.get() + 1);
+        self.scanned.notify();
+    }
+
+    pub(crate) async fn first_scan(&self) {
+        self.scanned.wait_for(|| self.scans.get() > 0).await;
+    }
+
+    /// Has the machine look for disks, and waits until it has.
+    pub async fn rescan(&self) {
+        let before = self.scans.get();
+        self.machine.rescan();
+        self.scanned.wait_for(|| self.scans.get() > before).await;
+    }
+
+    /// Leave to run a command, unless the appliance is shutting down.
+    pub(crate) async fn begin_command(&self) -> Option<Permit> {
+        Some(self.command.acquire(1).await).filter(|_| !self.is_ending())
+    }
+
+    pub fn is_ending(&self) -> bool {
+        self.ending.get().is_some()
+    }
+
+    /// Stops the volumes. The machine then goes down, once the console has had its say.
+    pub async fn end(self: &Rc<Self>, ending: Ending) -> Outcome {
+        if self.is_ending() {
+            return Ok(());
+        }
+        self.ending.set(Some(ending));
+        let system = self.clone();
+        self.runtime.detach(async move {
+            let last_words = async {
+                system.command.acquire(1).await;
+                system.terminal.drained().await;
+            };
+            system.runtime.until(system.runtime.now() + DRAIN_PATIENCE, last_words).await;
+            match ending {
+                Ending::Reboot => system.machine.reboot(),
+                Ending::PowerOff => system.machine.power_off(),
+            }
+        });
+        Ok(())
+    }
+}
