@@ -15,8 +15,8 @@ use crate::pool::{Arena, Page};
 /// [`read`](Self::read) and [`write`](Self::write) follow `RefCell`'s rules across *all* slices of
 /// one allocation; do not hold either across an `await`.
 pub struct Buf {
-    arena: Rc<Arena>,
-    first_page: u32,
+    pub(crate) arena: Rc<Arena>,
+    pub(crate) first_page: u32,
     /// Invariant: `start + len` is within the run that begins at `first_page`.
     start: u32,
     len: u32,
@@ -26,17 +26,18 @@ impl Buf {
     #[inline]
     pub(crate) fn new(arena: Rc<Arena>, first_page: u32, len: u32) -> Self {
         arena.pages[first_page as usize].refs.set(1);
+        arena.pages[first_page as usize].home.set(first_page);
         Self { arena, first_page, start: 0, len }
     }
 
     #[inline]
-    fn page(&self) -> &Page {
+    pub(crate) fn page(&self) -> &Page {
         &self.arena.pages[self.first_page as usize]
     }
 
     #[inline]
     fn pointer(&self) -> *mut u8 {
-        self.arena.base.as_ptr().wrapping_add(self.first_page as usize * BLOCK + self.start as usize)
+        self.arena.base.as_ptr().wrapping_add(self.page().home.get() as usize * BLOCK + self.start as usize)
     }
 
     #[inline]
@@ -118,7 +119,7 @@ impl Drop for Buf {
         let refs = &self.page().refs;
         refs.set(refs.get() - 1);
         if refs.get() == 0 {
-            self.arena.release(self.first_page);
+            self.arena.end_views(self.first_page);
         }
     }
 }

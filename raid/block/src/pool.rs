@@ -6,7 +6,7 @@ use alloc::rc::Rc;
 use core::cell::{Cell, RefCell};
 use core::ptr::NonNull;
 
-use crate::{BLOCK, Buf, MAX_TRANSFER};
+use crate::{BLOCK, Buf, Epoch, MAX_TRANSFER};
 
 const TOP_ORDER: u8 = (MAX_TRANSFER / BLOCK).ilog2() as u8;
 const NONE: u32 = u32::MAX;
@@ -17,6 +17,12 @@ pub(crate) struct Page {
     pub(crate) refs: Cell<u32>,
     /// Guards the run's bytes.
     pub(crate) borrow: RefCell<()>,
+    /// The run that holds the bytes: this one, unless a [`Fence`](crate::Fence) has moved them.
+    pub(crate) home: Cell<u32>,
+    /// In a run that bytes were moved to, the run that they came from.
+    pub(crate) former_home: Cell<u32>,
+    pub(crate) moved_at: Cell<Epoch>,
+    pub(crate) fences: Cell<u32>,
     order: Cell<u8>,
     free: Cell<bool>,
     next: Cell<u32>,
@@ -29,13 +35,14 @@ pub(crate) struct Arena {
     pub(crate) pages: Box<[Page]>,
     heads: [Cell<u32>; TOP_ORDER as usize + 1],
     free_pages: Cell<usize>,
+    pub(crate) epoch: Cell<Epoch>,
     /// Set if the memory came from the heap and must go back.
     allocation: Option<(NonNull<u8>, Layout)>,
 }
 
 /// A handle to a pool. An empty pool is the signal to stop reading from the network.
 #[derive(Clone)]
-pub struct BufPool(Rc<Arena>);
+pub struct BufPool(pub(crate) Rc<Arena>);
 
 impl BufPool {
     /// Takes `bytes`, rounded up to a multiple of [`MAX_TRANSFER`], from the heap.
@@ -66,6 +73,7 @@ impl BufPool {
             pages: (0..count).map(|_| Page::default()).collect(),
             heads: core::array::from_fn(|_| Cell::new(NONE)),
             free_pages: Cell::new(count),
+            epoch: Cell::default(),
             allocation,
         };
         for first in (0..count as u32).step_by(1 << TOP_ORDER).rev() {
