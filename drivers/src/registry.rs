@@ -1,0 +1,22 @@
+//! The list of drivers. A new one needs a line here, and nothing else outside its own module.
+
+use alloc::boxed::Box;
+use alloc::rc::Rc;
+
+use cairn_block::Instant;
+
+use crate::context::{Context, Controller};
+use crate::error::Error;
+use crate::pci::{Function, Identity};
+use crate::virtio;
+
+pub const DRIVERS: &[Driver] = &[virtio::block::DRIVER, virtio::net::DRIVER, virtio::entropy::DRIVER];
+
+pub type Attached = Result<Box<dyn Controller>, Error>;
+
+pub struct Driver {
+    pub name: &'static str,
+    pub matches: fn(Identity) -> bool,
+    /// Takes a function whose registers are reachable, and starts to bring it up.
+    pub attach: fn(&Rc<Context>, Function, Instant) -> Attached,
+}
