@@ -94,6 +94,31 @@ pub struct Counters {
     pub errors: u64,
 }
 
+impl Counters {
+    #[inline]
+    pub fn count_read(&mut self, bytes: u64) {
+        self.reads += 1;
+        self.read_bytes += bytes;
+    }
+
+    #[inline]
+    pub fn count_write(&mut self, bytes: u64) {
+        self.writes += 1;
+        self.written_bytes += bytes;
+    }
+}
+
+impl core::ops::AddAssign for Counters {
+    fn add_assign(&mut self, other: Self) {
+        self.reads += other.reads;
+        self.writes += other.writes;
+        self.flushes += other.flushes;
+        self.read_bytes += other.read_bytes;
+        self.written_bytes += other.written_bytes;
+        self.errors += other.errors;
+    }
+}
+
 /// Someone who uses an export.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Client {
