@@ -54,6 +54,14 @@ impl Ingress {
         }
     }
 
+    /// A gratuitous ARP request: neighbours update their caches, and a rival learns of the clash.
+    fn announce(&mut self) {
+        if let Some(Cidr { address, .. }) = self.address {
+            let frame = frame::arp(ArpOperation::Request, (self.mac, address), (Mac::BROADCAST, address));
+            self.backlog.push(frame.to_vec());
+        }
+    }
+
     pub fn has_address(&self, address: Ipv4Addr) -> bool {
         self.address.is_some_and(|own| own.address == address)
     }
@@ -190,7 +198,7 @@ impl Port {
         }
         (self.ingress.address, self.gateway) = (address, gateway);
         self.install_address();
-        self.announce();
+        self.ingress.announce();
         events.push(match address {
             Some(address) => Event::AddressAcquired { nic: self.id, address, gateway },
             None => Event::AddressLost { nic: self.id },
@@ -211,15 +219,6 @@ impl Port {
         self.due = Some(Instant::ZERO);
     }
 
-    /// A gratuitous ARP request: neighbours update their caches, and a rival for the address answers.
-    fn announce(&mut self) {
-        if let Some(Cidr { address, .. }) = self.ingress.address {
-            let frame =
-                frame::arp(ArpOperation::Request, (self.ingress.mac, address), (Mac::BROADCAST, address));
-            self.ingress.backlog.push(frame.to_vec());
-        }
-    }
-
     /// Says whether the link has changed.
     pub fn watch_link(&mut self, events: &mut Events) -> bool {
         let up = self.wire.nic.link_up();
@@ -229,7 +228,7 @@ impl Port {
         events.push(Event::Link { nic: self.id, up });
         if up {
             self.restart_dhcp();
-            self.announce();
+            self.ingress.announce();
         }
         true
     }
@@ -255,6 +254,7 @@ impl Port {
                     Kind::Arp { sender, sender_mac, .. } if ingress.has_address(sender) => {
                         if sender_mac != ingress.mac && now >= self.next_clash_warning {
                             self.next_clash_warning = now + CLASH_WARNING_INTERVAL;
+                            ingress.announce();
                             events.push(Event::AddressClash {
                                 nic: self.id,
                                 address: sender,

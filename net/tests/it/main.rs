@@ -1,0 +1,11 @@
+//! The protocols and the stack on the host, with a simulated LAN and clock. Frames are built here
+//! byte by byte, without the crate's own layouts.
+
+mod aoe;
+mod aoe_client;
+mod lan;
+mod nbd;
+mod nbd_client;
+mod remote;
+mod stack;
+mod volume;
