@@ -135,8 +135,13 @@ impl Interrupt {
     pub fn take(&mut self, now: Instant) -> bool {
         let count = self.vector.map_or(0, |vector| self.platform.interrupt_count(vector));
         let fired = core::mem::replace(&mut self.count, count) != count;
+        self.take_tick(now) || fired
+    }
+
+    /// Whether a tick is due, for a device whose interrupts need no look at its registers.
+    pub fn take_tick(&mut self, now: Instant) -> bool {
         if now < self.tick {
-            return fired;
+            return false;
         }
         self.tick = next_tick(
             now,
@@ -147,6 +152,13 @@ impl Interrupt {
             },
         );
         true
+    }
+
+    /// Undoes [`Function::quieten`] for the legacy line.
+    pub fn resume(&self, function: &Function) {
+        if self.mode == InterruptMode::Legacy {
+            function.enable_legacy_interrupt();
+        }
     }
 
     pub fn next_tick(&self) -> Instant {

@@ -2,21 +2,25 @@
 //!
 //! The kernel implements [`Platform`] and drives one [`Devices`]. Nothing here waits.
 #![no_std]
-#![allow(dead_code)]
 
 extern crate alloc;
 
+mod ahci;
 mod context;
 mod devices;
 mod disk;
+mod e1000;
 mod error;
 mod interrupt;
 mod memory;
 mod nic;
+mod nvme;
 mod options;
 mod pci;
 mod platform;
 mod registry;
+#[cfg(test)]
+mod testing;
 mod time;
 mod virtio;
 

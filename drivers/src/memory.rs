@@ -25,10 +25,6 @@ impl Registers {
         Ok(Self { base: platform.map_mmio(address, len).ok_or(Error::Unmappable(address))?, len })
     }
 
-    pub fn len(self) -> usize {
-        self.len
-    }
-
     /// The `len` bytes at `offset`, if the window has them.
     pub fn part(self, offset: usize, len: usize) -> Result<Self, Error> {
         if offset.checked_add(len).is_none_or(|end| end > self.len) {

@@ -8,9 +8,17 @@ use cairn_block::Instant;
 use crate::context::{Context, Controller};
 use crate::error::Error;
 use crate::pci::{Function, Identity};
-use crate::virtio;
+use crate::{ahci, e1000, nvme, virtio};
 
-pub const DRIVERS: &[Driver] = &[virtio::block::DRIVER, virtio::net::DRIVER, virtio::entropy::DRIVER];
+pub const DRIVERS: &[Driver] = &[
+    ahci::DRIVER,
+    e1000::DRIVER,
+    nvme::DRIVER,
+    virtio::scsi::DRIVER,
+    virtio::block::DRIVER,
+    virtio::net::DRIVER,
+    virtio::entropy::DRIVER,
+];
 
 pub type Attached = Result<Box<dyn Controller>, Error>;
 

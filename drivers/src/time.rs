@@ -4,6 +4,8 @@ use core::time::Duration;
 
 use cairn_block::Instant;
 
+use crate::error::Error;
+
 pub const NEVER: Instant = Instant::from_micros(u64::MAX);
 
 const SHORTEST_POLL: Duration = Duration::from_micros(100);
@@ -23,6 +25,11 @@ impl Wait {
 
     pub fn is_over(self, now: Instant) -> bool {
         now >= self.until
+    }
+
+    /// When to look again, unless the time for `what` has run out.
+    pub fn go_on(self, now: Instant, what: &'static str) -> Result<Instant, Error> {
+        if self.is_over(now) { Err(Error::Timeout(what)) } else { Ok(self.next_poll(now)) }
     }
 
     /// When to look again: soon at first, then ever more rarely.

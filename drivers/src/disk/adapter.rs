@@ -51,6 +51,9 @@ pub enum Report {
     Health(UnitId, DiskHealth),
     /// The units may have lost their caches, and must come back as new disks if at all.
     Lost,
+    UnitLost(UnitId),
+    /// A command whose fate came out during recovery, and not through [`Adapter::reap`].
+    Ended(usize, Status),
     /// The device has dropped every command that has not been reaped, and will not touch their
     /// buffers again.
     Stopped,
@@ -79,6 +82,9 @@ pub trait Adapter: 'static {
 
     /// The next finished command. It reads only RAM.
     fn reap(&mut self) -> Option<(usize, Status)>;
+
+    /// Called for a read that was just reaped, in case its data is not in `segments` yet.
+    fn deliver(&mut self, _segments: &[Buf]) {}
 
     /// Asks for an interrupt at the next completion. False if one is already waiting.
     fn prepare_to_sleep(&mut self) -> bool;

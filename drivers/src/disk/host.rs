@@ -32,6 +32,15 @@ impl<A: Adapter> Host<A> {
         Self { queue: Rc::new(RefCell::new(queue)), address }
     }
 
+    pub fn with_adapter(&self, action: impl FnOnce(&mut A)) {
+        action(&mut self.queue.borrow_mut().adapter);
+    }
+
+    /// Whether the device holds no command.
+    pub fn is_idle(&self) -> bool {
+        self.queue.borrow().is_idle()
+    }
+
     fn act_on(&self, queue: &mut Queue<A>, report: Report, now: Instant) {
         match report {
             Report::Units(units) => {
@@ -57,6 +66,14 @@ impl<A: Adapter> Host<A> {
                     unit.health = DiskHealth { timeouts, resets, ..health };
                 }
             }
+            Report::UnitLost(id) => {
+                if let Some(index) =
+                    queue.units.iter().position(|unit| unit.id == id && unit.life == Life::Live)
+                {
+                    queue.retire(index, Life::Gone, now);
+                }
+            }
+            Report::Ended(slot, status) => queue.complete(slot, status, now),
             Report::Stopped => queue.requeue_all(),
             Report::Lost => (0..queue.units.len()).for_each(|index| queue.retire(index, Life::Gone, now)),
             Report::Failed(error) => {

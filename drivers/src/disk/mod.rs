@@ -6,16 +6,29 @@
 mod adapter;
 mod host;
 mod queue;
+#[cfg(test)]
+mod tests;
 mod unit;
 
 pub use adapter::{Adapter, Command, Report, Start, Status, UnitId};
 pub use host::Host;
 
 use alloc::string::String;
+use core::time::Duration;
 
 use cairn_block::{BLOCK, MAX_TRANSFER, SECTOR};
 
 use crate::error::Error;
+
+/// Keeps one discard well within a command's deadline.
+pub const MAX_DISCARD_BYTES: u64 = 1 << 30;
+/// How often a disk is asked about its health.
+pub const HEALTH_PERIOD: Duration = Duration::from_secs(120);
+
+/// A number of up to eight bytes.
+pub fn little_endian(field: &[u8]) -> u64 {
+    field.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
 
 /// A fixed-width text field without its padding.
 pub fn text(field: &[u8]) -> String {

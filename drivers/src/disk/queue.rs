@@ -195,10 +195,11 @@ impl<A: Adapter> Queue<A> {
     }
 
     #[inline]
-    fn complete(&mut self, slot: usize, status: Status, now: Instant) {
+    pub fn complete(&mut self, slot: usize, status: Status, now: Instant) {
         let Some((index, mut job, epoch)) = self.vacate(slot) else { return };
         if status == Status::Lost && self.units[index].life == Life::Live {
-            self.retire(index, Life::Gone, now);
+            // One that is lost before it has done anything would come and go for ever.
+            self.retire(index, if self.units[index].has_worked { Life::Gone } else { Life::GivenUp }, now);
             self.adapter.scan(now);
             self.context.service_soon();
         }
@@ -209,7 +210,13 @@ impl<A: Adapter> Queue<A> {
             Status::Done if epoch.is_some_and(|epoch| has_moved(&job.ccb, epoch)) => {
                 unit.waiting.push_back(job)
             }
-            Status::Done => unit.finish(job.ccb, Ok(())),
+            Status::Done => {
+                if epoch.is_some() {
+                    self.adapter.deliver(&job.ccb.segments);
+                }
+                unit.has_worked = true;
+                unit.finish(job.ccb, Ok(()));
+            }
             Status::Busy => {
                 unit.waiting.push_back(job);
                 unit.paused_until = now + BUSY_PAUSE;

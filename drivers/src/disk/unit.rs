@@ -2,7 +2,7 @@
 
 use alloc::collections::VecDeque;
 
-use cairn_block::{Ccb, CcbDone, DiskHealth, DiskInfo, DiskOp, Instant, IoError};
+use cairn_block::{BLOCK, Buf, Ccb, CcbDone, DiskHealth, DiskInfo, DiskOp, Instant, IoError, SECTOR};
 
 use super::{Command, UnitId};
 
@@ -32,6 +32,8 @@ pub struct Unit {
     pub life: Life,
     /// Whether the engine still holds the `Disk`.
     pub has_handle: bool,
+    /// Whether any command has succeeded.
+    pub has_worked: bool,
     /// The cost of its commands that the device holds.
     pub load: usize,
     pub waiting: VecDeque<Job>,
@@ -48,6 +50,7 @@ impl Unit {
             health: DiskHealth::default(),
             life: Life::Live,
             has_handle: true,
+            has_worked: false,
             load: 0,
             waiting: VecDeque::new(),
             paused_until: Instant::ZERO,
@@ -83,7 +86,7 @@ impl Unit {
             _ => {
                 span.len <= info.max_transfer_bytes.into()
                     && ccb.segments.len() <= info.max_segments.into()
-                    && ccb.segments.iter().all(|segment| !segment.is_empty())
+                    && can_scatter(&ccb.segments)
                     && ccb.segments.iter().map(|segment| segment.len() as u64).sum::<u64>() == span.len
             }
         };
@@ -112,4 +115,13 @@ impl Unit {
     pub fn finish(&mut self, ccb: Ccb, result: Result<(), IoError>) {
         self.done.push_back(CcbDone { tag: ccb.tag, result });
     }
+}
+
+/// Whether the buffers keep the rules of [`Ccb::segments`]. If not, a PRP list would overrun them.
+#[inline]
+fn can_scatter(segments: &[Buf]) -> bool {
+    let meet_on_pages =
+        |pair: &[Buf]| ((pair[0].address() + pair[0].len()) | pair[1].address()).is_multiple_of(BLOCK);
+    segments.iter().all(|segment| !segment.is_empty() && segment.address().is_multiple_of(SECTOR))
+        && segments.windows(2).all(meet_on_pages)
 }

@@ -27,9 +27,10 @@ impl TcpFrame {
             .then_some(Self { tcp_start, payload_start: tcp_start + tcp_bytes })
     }
 
-    /// Puts the sum of the pseudo-header, with `tcp_bytes` as its length, in the checksum field.
+    /// Puts the sum of the pseudo-header in the checksum field.
     #[inline]
-    pub fn seed_checksum(self, frame: &mut [u8], tcp_bytes: usize) {
+    pub fn seed_checksum(self, frame: &mut [u8]) {
+        let tcp_bytes = frame.len() - self.tcp_start;
         let (words, _) = frame[ETHERNET_HEADER_BYTES..][IP_ADDRESSES].as_chunks();
         let addresses: u32 = words.iter().map(|&word| u32::from(u16::from_be_bytes(word))).sum();
         let fold = |sum: u32| (sum & 0xffff) + (sum >> 16);
@@ -50,7 +51,7 @@ mod tests {
         frame[46] = 0x60;
         let tcp = TcpFrame::parse(&frame).unwrap();
         assert_eq!(tcp, TcpFrame { tcp_start: 34, payload_start: 58 });
-        tcp.seed_checksum(&mut frame, 30);
+        tcp.seed_checksum(&mut frame);
         // c0a8 + ff01 + c0a8 + ff02 + 6 + 1e = 37f77
         assert_eq!(frame[50..52], [0x7f, 0x7a]);
         assert_eq!(TcpFrame::parse(&frame[..57]), None);

@@ -128,9 +128,14 @@ impl Function {
         self.modify_command(0, COMMAND_MEMORY);
     }
 
-    /// Allows or forbids DMA, and with it MSI.
-    pub fn set_bus_master(&self, on: bool) {
-        self.modify_command(COMMAND_BUS_MASTER, if on { COMMAND_BUS_MASTER } else { 0 });
+    /// Allows DMA, and with it MSI.
+    pub fn enable_bus_master(&self) {
+        self.modify_command(0, COMMAND_BUS_MASTER);
+    }
+
+    /// Cuts the function off from memory, and from a line that it shares with others.
+    pub fn quieten(&self) {
+        self.modify_command(COMMAND_BUS_MASTER, COMMAND_INTX_DISABLE);
     }
 
     /// The offsets of the capabilities with this `id`.

@@ -148,7 +148,7 @@ impl Tree {
         }
         for bridge in self.bridges_to(address.bus).iter().filter_map(|at| self.functions.get(at)) {
             bridge.enable_memory();
-            bridge.set_bus_master(true);
+            bridge.enable_bus_master();
         }
         let function = &self.functions[&address];
         function.enable_memory();
@@ -197,4 +197,75 @@ fn functions_on(platform: &'static dyn Platform, bus: u8) -> Vec<Function> {
         found.extend((1..functions).filter_map(at));
     }
     found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{BAR0, BUS_NUMBERS, CLASS_BRIDGE, Machine, WINDOW};
+
+    const CLASS_DISK: u32 = 0x01_00_00;
+
+    fn enable_disks(tree: &mut Tree) -> Vec<Function> {
+        tree.scan();
+        let disks: Vec<_> =
+            tree.functions().filter(|f| f.identity.class == CLASS_DISK).map(|f| f.address).collect();
+        disks.into_iter().map(|address| tree.enable(address).unwrap().unwrap()).collect()
+    }
+
+    #[test]
+    fn what_the_firmware_left_out_is_assigned_around_what_it_did_not() {
+        let machine = Machine::new();
+        let screen = machine.plug(None, 0, 0x03_00_00, 1 << 24);
+        machine.set_word(screen, BAR0, WINDOW.start as u32);
+        let outer = machine.plug(None, 1, CLASS_BRIDGE, 0);
+        let inner = machine.plug(Some(outer), 0, CLASS_BRIDGE, 0);
+        let numbered = machine.plug(None, 2, CLASS_BRIDGE, 0);
+        machine.set_word(numbered, BUS_NUMBERS, 0x01_01_00);
+        for (parent, device) in
+            [(Some(inner), 0), (Some(inner), 1), (Some(outer), 1), (Some(numbered), 0), (None, 3)]
+        {
+            machine.plug(parent, device, CLASS_DISK, 1 << 14);
+        }
+
+        let mut tree = Tree::new(machine);
+        let mut disks = enable_disks(&mut tree);
+        assert_eq!(disks.len(), 5);
+        assert_eq!(
+            [outer, inner, numbered].map(|f| machine.word(f, BUS_NUMBERS)),
+            [0x03_02_00, 0x03_03_02, 0x01_01_00]
+        );
+        let mut taken = alloc::vec![WINDOW.start..WINDOW.start + (1 << 24); 1];
+        for disk in &mut disks {
+            let bar = disk.size_bars()[0].range();
+            assert!(WINDOW.contains(&bar.start) && bar.start % (1 << 14) == 0 && disk.is_present());
+            assert!(taken.iter().all(|other| other.end <= bar.start || bar.end <= other.start));
+            for (at, buses) in &tree.bridges {
+                let window = tree.functions[at].memory_window().unwrap();
+                assert_eq!(window.contains(&bar.start), buses.contains(&disk.address.bus));
+            }
+            taken.push(bar);
+        }
+    }
+
+    #[test]
+    fn a_device_swapped_for_its_like_counts_as_removed() {
+        let machine = Machine::new();
+        let disk = machine.plug(None, 4, CLASS_DISK, 1 << 12);
+        let mut tree = Tree::new(machine);
+        let address = enable_disks(&mut tree)[0].address;
+        assert_eq!(tree.prune(), []);
+        machine.set_word(disk, BAR0, 0);
+        assert_eq!(tree.prune(), [address]);
+    }
+
+    #[test]
+    fn a_bar_too_large_for_the_window_is_refused() {
+        let machine = Machine::new();
+        machine.plug(None, 0, CLASS_DISK, 1 << 30);
+        let mut tree = Tree::new(machine);
+        tree.scan();
+        let address = PciAddress { bus: 0, device: 0, function: 0 };
+        assert_eq!(tree.enable(address).err(), Some(Error::NoAddressSpace(1 << 30)));
+    }
 }

@@ -148,8 +148,7 @@ impl Block {
                 offered(F_SIZE_MAX, SIZE_MAX)?.unwrap_or(u32::MAX).into(),
             )?,
             max_segments: offered(F_SEG_MAX, SEG_MAX)?.unwrap_or(1).min(room as u32) as u16,
-            max_discard_bytes: (u64::from(discard_sectors) * SECTOR as u64)
-                & !(cairn_block::BLOCK as u64 - 1),
+            max_discard_bytes: (u64::from(discard_sectors) * SECTOR as u64).min(disk::MAX_DISCARD_BYTES),
             read_only: self.features & F_RO != 0,
             ..DiskInfo::default()
         })

@@ -54,17 +54,18 @@ impl Device {
 
     pub fn reset(&mut self, now: Instant) {
         self.transport.set_status(DeviceStatus::empty());
+        self.interrupt.resume(&self.function);
         self.phase = Phase::Resetting(Wait::new(now, RESET_LIMIT));
     }
 
     /// Leaves the device alone until the next reset.
     pub fn stop(&mut self) {
-        self.function.set_bus_master(false);
+        self.function.quieten();
         self.phase = Phase::Stopped;
     }
 
-    pub fn is_resetting(&self) -> bool {
-        matches!(self.phase, Phase::Resetting(_))
+    pub fn is_running(&self) -> bool {
+        matches!(self.phase, Phase::Running)
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -79,7 +80,7 @@ impl Device {
         match self.phase {
             Phase::Resetting(wait) => {
                 if self.transport.get_status().is_empty() {
-                    self.function.set_bus_master(true);
+                    self.function.enable_bus_master();
                     self.phase = Phase::Running;
                     return Ok(Step::WasReset);
                 }

@@ -58,8 +58,8 @@ impl Entropy {
             self.device.transport.finish_init();
             self.ask_at = Some(now);
         }
-        let is_running = !self.device.is_stopped() && !self.device.is_resetting();
-        let Some(ring) = self.ring.as_mut().filter(|_| is_running) else { return Ok(()) };
+
+        let Some(ring) = self.ring.as_mut().filter(|_| self.device.is_running()) else { return Ok(()) };
         if let Some((_, written)) = ring.pop() {
             self.filled = SEED_BYTES.min(self.filled + written);
             self.ask_at = Some(now);

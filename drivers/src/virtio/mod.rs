@@ -8,4 +8,5 @@ mod device;
 pub mod entropy;
 pub mod net;
 mod ring;
+pub mod scsi;
 mod transport;

@@ -209,7 +209,7 @@ fn post(ring: &mut Ring, memory: &Dma, buffer: u16, buffer_bytes: usize) {
 #[inline]
 fn offload_header(frame: &mut [u8], offload: TcpOffload) -> Option<Header> {
     let tcp = TcpFrame::parse(frame)?;
-    tcp.seed_checksum(frame, frame.len() - tcp.tcp_start);
+    tcp.seed_checksum(frame);
     let mut header = Header {
         flags: HDR_F_NEEDS_CSUM,
         csum_start: U16::new(tcp.tcp_start as u16),
