@@ -29,6 +29,8 @@ pub struct Outbox {
     messages: VecDeque<Message>,
     /// How much of the first message has been written.
     sent_bytes: usize,
+    /// The bodies that are on the heap rather than in the pool.
+    heap_bytes: usize,
 }
 
 fn chunk_header(cookie: u64, kind: u16, last: bool, payload_bytes: usize) -> ChunkHeader {
@@ -50,8 +52,15 @@ impl Outbox {
         self.messages.is_empty()
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        self.heap_bytes
+    }
+
     #[inline(always)]
     fn push(&mut self, header: &[u8], extra: &[u8], body: Body) {
+        if let Body::Bytes(bytes) = &body {
+            self.heap_bytes += bytes.len();
+        }
         let (mut head, head_bytes) = ([0; MAX_HEAD_BYTES], header.len() + extra.len());
         head[..header.len()].copy_from_slice(header);
         head[header.len()..head_bytes].copy_from_slice(extra);
@@ -104,8 +113,10 @@ impl Outbox {
             if !finished {
                 return;
             }
-            if let Body::Data(data) = &message.body {
-                released(data.len());
+            match &message.body {
+                Body::None => {}
+                Body::Bytes(bytes) => self.heap_bytes -= bytes.len(),
+                Body::Data(data) => released(data.len()),
             }
             self.sent_bytes = 0;
             self.messages.pop_front();

@@ -14,7 +14,10 @@ use super::wire::{self, RequestHeader, command};
 use crate::slab::Slab;
 
 /// Past this many unanswered requests and unsent replies, the socket is no longer read.
-const MAX_REQUESTS: usize = 256;
+const MAX_REQUESTS: usize = 128;
+/// Answers to `BLOCK_STATUS` are built on the heap, so fewer of those may be at the volume or unsent.
+const MAX_STATUS_JOBS: usize = 4;
+const MAX_UNSENT_STATUS_BYTES: usize = 4 << 10;
 /// A refused write longer than this is not worth skipping, and ends the connection.
 const MAX_SKIPPED_BYTES: u32 = 2 * wire::MAX_PAYLOAD_BYTES;
 /// A token's low bits number the piece, and the rest is the session's `token_base`.
@@ -198,6 +201,9 @@ impl Session {
             _ if self.agreement.export.volume.is_congested() => {
                 return (Input::Admit(command), Some(Stop::Resources));
             }
+            Op::Status { .. } if !self.has_room_for_status() => {
+                return (Input::Admit(command), Some(Stop::Own));
+            }
             Op::Flush => (Plan::Acknowledge, Request::Flush),
             Op::Trim => (Plan::Acknowledge, Request::Trim { span, fua }),
             Op::Zero { unmap } => (Plan::Acknowledge, Request::Zero { span, unmap, fua }),
@@ -209,6 +215,11 @@ impl Session {
         self.submit(Piece { job, len: 0, read: None }, request, common);
         self.settle(job, common);
         (Input::Header, None)
+    }
+
+    fn has_room_for_status(&self) -> bool {
+        let asking = self.jobs.iter().filter(|(_, job)| matches!(job.plan, Plan::Extents(_))).count();
+        asking < MAX_STATUS_JOBS && self.outbox.heap_bytes() < MAX_UNSENT_STATUS_BYTES
     }
 
     #[inline]

@@ -197,6 +197,18 @@ fn block_status_joins_extents_and_honours_req_one() {
 }
 
 #[test]
+fn unread_block_status_answers_do_not_pile_up() {
+    let mut bench = Bench::new(MIB, MIB, 0);
+    bench.volume.bytes.borrow_mut().chunks_mut(1024).for_each(|pair| pair[..512].fill(0));
+    let client = bench.connect(true);
+    bench.pipes[client].output_limit = 0;
+    bench.send(client, &(0..100).flat_map(|cookie| request(STATUS, 0, cookie, 0, MIB)).collect::<Vec<_>>());
+    assert!(bench.pipes[client].input.len() > 90 * 28);
+    bench.pipes[client].output_limit = usize::MAX;
+    assert_eq!(replies(&bench.exchange(client, &[]), &BTreeMap::new()).len(), 100);
+}
+
+#[test]
 fn stalled_clients_leave_room_for_others() {
     let mut bench = Bench::new(8 * MIB, 24 * MIB, 0);
     for stalled in 0..120 {
