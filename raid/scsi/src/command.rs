@@ -101,6 +101,11 @@ pub enum Command {
         blocks: Blocks,
         compare: Compare,
     },
+    /// The data is what the blocks must hold, and then what they are to hold.
+    CompareAndWrite {
+        blocks: Blocks,
+        fua: bool,
+    },
     Prefetch {
         blocks: Blocks,
     },
@@ -214,6 +219,7 @@ impl Command {
                 };
                 Self::Verify { blocks, compare }
             }
+            op::COMPARE_AND_WRITE => Self::CompareAndWrite { blocks, fua: flags & FUA != 0 },
             op::PREFETCH_10 | op::PREFETCH_16 => Self::Prefetch { blocks },
             op::SYNCHRONIZE_CACHE_10 | op::SYNCHRONIZE_CACHE_16 => Self::SynchronizeCache { blocks },
             op::WRITE_SAME_10 | op::WRITE_SAME_16 => {
@@ -342,6 +348,9 @@ impl Command {
             }
             Self::Verify { blocks, compare } => {
                 blocks.to_cdb([op::VERIFY_10, op::VERIFY_16], (compare as u8) << 1)
+            }
+            Self::CompareAndWrite { blocks, fua } => {
+                blocks.to_cdb([op::COMPARE_AND_WRITE; 2], flag(fua, FUA))
             }
             Self::Prefetch { blocks } => blocks.to_cdb([op::PREFETCH_10, op::PREFETCH_16], 0),
             Self::SynchronizeCache { blocks } => {

@@ -23,6 +23,7 @@ pub const UNMAP: u8 = 0x42;
 pub const MODE_SELECT_10: u8 = 0x55;
 pub const MODE_SENSE_10: u8 = 0x5a;
 pub const READ_16: u8 = 0x88;
+pub const COMPARE_AND_WRITE: u8 = 0x89;
 pub const WRITE_16: u8 = 0x8a;
 pub const WRITE_AND_VERIFY_16: u8 = 0x8e;
 pub const VERIFY_16: u8 = 0x8f;

@@ -135,6 +135,7 @@ pub fn parse_unique_id(bytes: &[u8]) -> Option<&[u8]> {
 /// The [`BLOCK_LIMITS`] page (SBC-3, section 6.5.3). Sizes are in blocks; 0 means none is stated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct BlockLimits {
+    pub max_compare_and_write: u8,
     pub granularity: u16,
     pub max_transfer: u32,
     pub optimal_transfer: u32,
@@ -148,6 +149,7 @@ impl BlockLimits {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let bytes = whole_page(BLOCK_LIMITS, bytes)?;
         Some(Self {
+            max_compare_and_write: get(bytes, 5..6) as u8,
             granularity: get(bytes, 6..8) as u16,
             max_transfer: get(bytes, 8..12) as u32,
             optimal_transfer: get(bytes, 12..16) as u32,
@@ -161,6 +163,7 @@ impl BlockLimits {
     pub fn to_bytes(&self) -> Vec<u8> {
         const ALIGNMENT_VALID: u8 = 0x80;
         let mut bytes = page(BLOCK_LIMITS, &[0; 60]);
+        bytes[5] = self.max_compare_and_write;
         put(&mut bytes, 6..8, self.granularity);
         put(&mut bytes, 8..12, self.max_transfer);
         put(&mut bytes, 12..16, self.optimal_transfer);
