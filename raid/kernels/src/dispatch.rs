@@ -6,6 +6,7 @@ use core::fmt;
 use core::hint::black_box;
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
+use crate::Xts;
 use crate::cpu::{self, Features};
 
 const MAX_VARIANTS: usize = 8;
@@ -29,7 +30,7 @@ pub(crate) struct Variant<F> {
 /// Runs a variant once on a sample, and returns how many bytes it consumed.
 ///
 /// Safety: the CPU must be able to run the variant.
-pub(crate) type Trial<F> = unsafe fn(F, [&[u8]; 4], [&mut [u8]; 2]) -> usize;
+pub(crate) type Trial<F> = unsafe fn(F, [&[u8]; 4], [&mut [u8]; 2], &Xts) -> usize;
 
 pub(crate) struct Kernel<F: 'static> {
     name: &'static str,
@@ -69,9 +70,9 @@ impl<F: Copy> Kernel<F> {
     fn sound(&self, sample: &mut Sample) -> Vec<usize> {
         let mut expected = None;
         let agrees = |&index: &usize| {
-            sample.blocks().1.into_iter().for_each(|block| block.fill(0x5a));
+            sample.operands().1.into_iter().for_each(|block| block.fill(0x5a));
             self.run_trial(index, sample);
-            let answer = sample.blocks().1.map(|block| block.to_vec());
+            let answer = sample.operands().1.map(|block| block.to_vec());
             *expected.get_or_insert_with(|| answer.clone()) == answer
         };
         self.supported().map(|(index, _)| index).filter(agrees).collect()
@@ -80,9 +81,9 @@ impl<F: Copy> Kernel<F> {
     fn run_trial(&self, index: usize, sample: &mut Sample) -> usize {
         let variant = &self.variants[index];
         assert!(cpu::has(variant.needs));
-        let (input, output) = black_box(sample.blocks());
+        let (input, output, key) = black_box(sample.operands());
         // SAFETY: the CPU has the variant's features, as just checked.
-        unsafe { (self.trial)(variant.run, input, output) }
+        unsafe { (self.trial)(variant.run, input, output, key) }
     }
 
     fn time_turn(&self, index: usize, clock: &dyn Fn() -> u64, sample: &mut Sample) -> u32 {
@@ -129,8 +130,11 @@ impl<F: Copy> Tunable for Kernel<F> {
     }
 }
 
-/// Four blocks of arbitrary input and two for output, aligned as the pools' buffers are.
-pub(crate) struct Sample(Vec<u8>);
+/// Four blocks of arbitrary input and two for output, aligned as the pools' buffers are, and a key.
+pub(crate) struct Sample {
+    bytes: Vec<u8>,
+    key: Xts,
+}
 
 impl Sample {
     pub fn new() -> Self {
@@ -140,15 +144,15 @@ impl Sample {
             state = state.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
             *word = (state ^ state >> 32).to_le_bytes();
         }
-        Self(bytes)
+        Self { key: Xts::new(&bytes[..64]).expect("two AES-256 keys"), bytes }
     }
 
-    fn blocks(&mut self) -> ([&[u8]; 4], [&mut [u8]; 2]) {
-        let skip = self.0.as_ptr().addr().wrapping_neg() % BLOCK;
-        let [a, b, c, d, p, q, ..] = self.0[skip..].as_chunks_mut::<BLOCK>().0 else {
+    fn operands(&mut self) -> ([&[u8]; 4], [&mut [u8]; 2], &Xts) {
+        let skip = self.bytes.as_ptr().addr().wrapping_neg() % BLOCK;
+        let [a, b, c, d, p, q, ..] = self.bytes[skip..].as_chunks_mut::<BLOCK>().0 else {
             unreachable!("seven blocks hold six aligned ones")
         };
-        ([a, b, c, d], [p, q])
+        ([a, b, c, d], [p, q], &self.key)
     }
 }
 
@@ -179,5 +183,42 @@ impl fmt::Display for Choice {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use core::cell::Cell;
+
+    use super::*;
+
+    /// Each variant is its answer, and the bytes that it gets through in one run.
+    fn kernel() -> Kernel<(u8, usize)> {
+        const VARIANTS: &[Variant<(u8, usize)>] = &[
+            Variant { name: "portable", needs: cpu::BASELINE, run: (1, 100) },
+            Variant { name: "quick", needs: cpu::BASELINE, run: (1, 900) },
+            Variant { name: "wide", needs: cpu::BASELINE, run: (1, 300) },
+            Variant { name: "wrong", needs: cpu::BASELINE, run: (2, 9000) },
+        ];
+        Kernel::new("test", VARIANTS, |(answer, bytes), _, [output, _], _| {
+            output[0] = answer;
+            bytes
+        })
+    }
+
+    #[test]
+    fn the_widest_right_variant_serves_until_timing_finds_the_fastest() {
+        let (kernel, now) = (kernel(), Cell::new(0));
+        assert_eq!(kernel.get().name, "wide");
+        kernel.calibrate(&|| now.replace(now.get() + 5000), &mut Sample::new());
+        assert_eq!(kernel.get().name, "quick");
+        assert_eq!(kernel.choice().timings.len(), 3);
+    }
+
+    #[test]
+    fn a_stopped_clock_does_not_hang_the_boot() {
+        let kernel = kernel();
+        kernel.calibrate(&|| 0, &mut Sample::new());
+        assert_ne!(kernel.get().name, "wrong");
     }
 }

@@ -14,15 +14,24 @@ pub mod gf;
 mod parity;
 #[cfg(test)]
 mod testing;
+mod xts;
 
 use alloc::vec::Vec;
 
 pub use crc::{crc32c, crc32c_append};
 pub use dispatch::{Choice, Timing};
 pub use parity::{is_zero, mul_into, pq, recover_two, xor, xor_into};
+pub use xts::{Units, Xts};
 
-static KERNELS: [&(dyn dispatch::Tunable + Sync); 6] =
-    [&crc::CRC32C, &parity::XOR, &parity::XOR_INTO, &parity::PQ, &parity::MUL_INTO, &parity::RECOVER_TWO];
+static KERNELS: [&(dyn dispatch::Tunable + Sync); 7] = [
+    &crc::CRC32C,
+    &parity::XOR,
+    &parity::XOR_INTO,
+    &parity::PQ,
+    &parity::MUL_INTO,
+    &parity::RECOVER_TWO,
+    &xts::XTS,
+];
 
 /// Times every variant that this CPU can run, and keeps the fastest of each kernel. `clock` counts
 /// nanoseconds. Takes a few milliseconds.

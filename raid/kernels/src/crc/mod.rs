@@ -34,7 +34,7 @@ pub(crate) static CRC32C: Kernel<unsafe fn(u32, &[u8]) -> u32> = Kernel::new(
         Variant { name: "sse4.2-pclmul", needs: SSE42 | PCLMUL, run: hardware::interleaved },
         Variant { name: "avx512-vpclmul", needs: SSE42 | PCLMUL | AVX512 | VPCLMUL, run: hardware::folded },
     ],
-    |run, [block, ..], [answer, _]| {
+    |run, [block, ..], [answer, _], _| {
         // SAFETY: a trial gets a variant that the CPU can run.
         answer[..4].copy_from_slice(&unsafe { run(!0, block) }.to_le_bytes());
         block.len()

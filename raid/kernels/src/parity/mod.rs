@@ -65,14 +65,14 @@ type MulInto = unsafe fn(&mut [u8], &[u8], u8);
 type RecoverTwo = unsafe fn(&mut [u8], &mut [u8], &Remains<'_>);
 
 pub(crate) static XOR: Kernel<Xor> =
-    Kernel::new("xor", adding!(xor(dst: &mut [u8], sources: &[&[u8]])), |run, input, [dst, _]| {
+    Kernel::new("xor", adding!(xor(dst: &mut [u8], sources: &[&[u8]])), |run, input, [dst, _], _| {
         // SAFETY: a trial gets a variant that the CPU can run, and blocks of one length.
         unsafe { run(dst, &input) };
         input.len() * dst.len()
     });
 
 pub(crate) static XOR_INTO: Kernel<XorInto> =
-    Kernel::new("xor-into", adding!(xor_into(dst: &mut [u8], src: &[u8])), |run, input, [dst, _]| {
+    Kernel::new("xor-into", adding!(xor_into(dst: &mut [u8], src: &[u8])), |run, input, [dst, _], _| {
         // SAFETY: a trial gets a variant that the CPU can run, and blocks of one length.
         unsafe { run(dst, input[0]) };
         dst.len()
@@ -81,7 +81,7 @@ pub(crate) static XOR_INTO: Kernel<XorInto> =
 pub(crate) static PQ: Kernel<Pq> = Kernel::new(
     "pq",
     multiplying!(pq(p: &mut [u8], q: &mut [u8], sources: &[&[u8]])),
-    |run, input, [p, q]| {
+    |run, input, [p, q], _| {
         // SAFETY: a trial gets a variant that the CPU can run, and blocks of one length.
         unsafe { run(p, q, &input) };
         input.len() * p.len()
@@ -91,7 +91,7 @@ pub(crate) static PQ: Kernel<Pq> = Kernel::new(
 pub(crate) static MUL_INTO: Kernel<MulInto> = Kernel::new(
     "mul-into",
     multiplying!(mul_into(dst: &mut [u8], src: &[u8], coefficient: u8)),
-    |run, input, [dst, _]| {
+    |run, input, [dst, _], _| {
         // SAFETY: a trial gets a variant that the CPU can run, and blocks of one length.
         unsafe { run(dst, input[0], 0xb7) };
         dst.len()
@@ -101,7 +101,7 @@ pub(crate) static MUL_INTO: Kernel<MulInto> = Kernel::new(
 pub(crate) static RECOVER_TWO: Kernel<RecoverTwo> = Kernel::new(
     "recover-two",
     multiplying!(recover_two(first: &mut [u8], second: &mut [u8], remains: &Remains<'_>)),
-    |run, [a, b, p, q], [first, second]| {
+    |run, [a, b, p, q], [first, second], _| {
         // SAFETY: a trial gets a variant that the CPU can run, and blocks of one length.
         unsafe { run(first, second, &remains([1, 3], p, q, &[a, b])) };
         4 * first.len()
