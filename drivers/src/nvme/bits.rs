@@ -140,8 +140,8 @@ impl Completion {
             PATH_IN_TRANSITION => Status::Busy,
             // 0x3xx: this path no longer reaches the namespace.
             INVALID_NAMESPACE | 0x300..=0x3ff => Status::Lost,
-            // 0x2xx: the medium, which the drive has retried already.
-            0x200..=0x2ff => Status::Failed,
+            // The medium, which the drive has retried already. Only a write fault (0x280) may pass.
+            0x281..=0x2ff => Status::Failed,
             _ if self.0 & DO_NOT_RETRY != 0 => Status::Failed,
             ABORT_REQUESTED | INTERRUPTED | NAMESPACE_NOT_READY => Status::Busy,
             _ => Status::Transient,
