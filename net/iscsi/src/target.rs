@@ -11,7 +11,7 @@ use core::time::Duration;
 
 use cairn_block::{BufPool, Completions, Export, Instant, Protocol, Reply};
 use cairn_scsi::Unit;
-use cairn_stream::{Client, ConnectionId, Counters, Ends, Flow, Stream, TcpServer};
+use cairn_stream::{Bell, Client, ConnectionId, Counters, Ends, Flow, Stream, TcpServer};
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::SeedableRng;
 
@@ -91,6 +91,8 @@ pub struct Incident {
 }
 
 pub struct Target {
+    /// Rings when there is an incident to take.
+    pub bell: Bell,
     connections: BTreeMap<ConnectionId, Connection>,
     context: Context,
     /// Connections to serve on the next turn.
@@ -119,6 +121,7 @@ impl Target {
         };
         let (pending, starved) = Default::default();
         Self {
+            bell: Bell::default(),
             connections: BTreeMap::new(),
             context,
             pending,
@@ -177,6 +180,7 @@ impl TcpServer for Target {
         let flow = connection.serve(stream, &mut self.context).unwrap_or_else(|fault| {
             let Identity { ends, initiator, .. } = &connection.identity;
             self.incident = Some(Incident { peer: ends.peer, initiator: initiator.clone(), fault });
+            self.bell.ring();
             if matches!(fault, Fault::Refused(_)) { Flow::Close } else { Flow::Abort }
         });
         if connection.session().is_some_and(|session| session.is_starved()) && !self.starved.contains(&id) {

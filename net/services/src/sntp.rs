@@ -4,7 +4,7 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use core::time::Duration;
 
 use cairn_block::Instant;
-use cairn_stream::UdpService;
+use cairn_stream::{Bell, UdpService};
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
@@ -46,14 +46,15 @@ pub enum Problem {
 }
 
 pub struct Client {
+    /// Rings when a request has been answered, or given up.
+    pub bell: Bell,
     server: Option<SocketAddrV4>,
     random: ChaCha20Rng,
     /// What the answer must echo, which a forger off the path cannot know, and when it was sent.
     asked: Option<(u64, Instant)>,
     next: Option<Instant>,
     retry: Duration,
-    state: Result<Sample, Problem>,
-    fresh: bool,
+    outcome: Option<Result<Sample, Problem>>,
 }
 
 /// NTP's seconds wrap in 2036; taken modulo 2^32 from 1970 they last until 2106.
@@ -64,24 +65,24 @@ fn to_micros(stamp: u64) -> u64 {
 
 impl Client {
     pub fn new(seed: [u8; 32]) -> Self {
-        let (random, state) = (ChaCha20Rng::from_seed(seed), Err(Problem::NoAnswer));
-        Self { server: None, random, asked: None, next: None, retry: FIRST_RETRY, state, fresh: false }
+        let (bell, random) = (Bell::default(), ChaCha20Rng::from_seed(seed));
+        Self { bell, server: None, random, asked: None, next: None, retry: FIRST_RETRY, outcome: None }
     }
 
     /// A server is asked at once.
     pub fn set_server(&mut self, server: Option<SocketAddrV4>) {
         (self.server, self.asked, self.next) = (server, None, server.map(|_| Instant::ZERO));
-        (self.retry, self.state, self.fresh) = (FIRST_RETRY, Err(Problem::NoAnswer), false);
+        (self.retry, self.outcome) = (FIRST_RETRY, None);
     }
 
-    /// How the latest request went.
-    pub fn state(&self) -> Result<Sample, Problem> {
-        self.state
+    /// How the latest request went, once.
+    pub fn take_outcome(&mut self) -> Option<Result<Sample, Problem>> {
+        self.outcome.take()
     }
 
-    /// Each good answer, once.
-    pub fn take_sample(&mut self) -> Option<Sample> {
-        self.state.ok().filter(|_| core::mem::take(&mut self.fresh))
+    fn report(&mut self, outcome: Result<Sample, Problem>) {
+        self.outcome = Some(outcome);
+        self.bell.ring();
     }
 }
 
@@ -102,17 +103,18 @@ impl UdpService for Client {
         self.asked = None;
         let stratum = packet[1];
         if stratum == 0 && matches!(&packet[REFERENCE_ID..][..4], b"DENY" | b"RSTR") {
-            (self.state, self.next) = (Err(Problem::Denied), None);
+            self.report(Err(Problem::Denied));
+            self.next = None;
         } else if packet[0] >> 6 == UNSYNCHRONISED
             || !(1..=MAX_STRATUM).contains(&stratum)
             || stamp(TRANSMIT) == 0
         {
-            self.state = Err(Problem::Unsynchronised);
+            self.report(Err(Problem::Unsynchronised));
         } else {
             let left = to_micros(stamp(TRANSMIT));
             let held = left.saturating_sub(to_micros(stamp(RECEIVE)));
             let one_way = ((now - sent).as_micros() as u64).saturating_sub(held) / 2;
-            (self.state, self.fresh) = (Ok(Sample { time: Utc(left + one_way), at: now }), true);
+            self.report(Ok(Sample { time: Utc(left + one_way), at: now }));
             (self.next, self.retry) = (Some(now + POLL_INTERVAL), FIRST_RETRY);
         }
     }
@@ -121,7 +123,7 @@ impl UdpService for Client {
         let server = self.server.filter(|_| self.next.is_some_and(|next| next <= now))?;
         let nonce = self.random.next_u64();
         if self.asked.replace((nonce, now)).is_some() {
-            self.state = Err(Problem::NoAnswer);
+            self.report(Err(Problem::NoAnswer));
         }
         (self.next, self.retry) = (Some(now + self.retry), POLL_INTERVAL.min(self.retry * 2));
         out[..PACKET_BYTES].fill(0);

@@ -6,6 +6,7 @@
 
 extern crate alloc;
 
+mod bell;
 mod pipe;
 
 use alloc::rc::Rc;
@@ -16,6 +17,7 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 
 use cairn_block::{Export, Instant, Mac};
 
+pub use bell::Bell;
 pub use pipe::Pipe;
 
 /// Neither buffer of a connection is ever smaller, so a header may be awaited or written whole.

@@ -198,12 +198,10 @@ impl Drop for TaskSet {
 
 #[inline]
 fn count(counters: &mut Counters, request: &Request) {
-    let (requests, bytes, len) = match request {
-        Request::Read { buf, .. } => (&mut counters.reads, &mut counters.read_bytes, buf.len()),
-        Request::Write { buf, .. } => (&mut counters.writes, &mut counters.written_bytes, buf.len()),
-        Request::Flush => return counters.flushes += 1,
-        _ => return,
-    };
-    *requests += 1;
-    *bytes += len as u64;
+    match request {
+        Request::Read { buf, .. } => counters.count_read(buf.len() as u64),
+        Request::Write { buf, .. } => counters.count_write(buf.len() as u64),
+        Request::Flush => counters.flushes += 1,
+        _ => {}
+    }
 }

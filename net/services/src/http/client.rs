@@ -1,17 +1,17 @@
 //! One request to another server, on a connection of its own.
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
 
 use cairn_block::Instant;
-use cairn_stream::{Flow, Stream};
+use cairn_stream::{ConnectionId, Ends, Flow, Stream, TcpServer};
 
 use super::body::{Callback, Encoder, Link};
 use super::framing::Decoder;
 use super::{Body, Error, MAX_HEAD_BYTES, Request, Response, STALL_TIMEOUT};
 
-/// The connection's side of a request. Its owner connects, calls [`serve`](Self::serve) when the
-/// socket has news or the [`deadline`](Self::deadline) has come, and drops it when the connection
-/// ends or cannot be made.
+/// The connection's side of a request. Dropping it fails whatever is under way.
 pub struct Call {
     link: Link,
     answered: Option<Callback<Response>>,
@@ -107,5 +107,52 @@ impl Call {
 impl Drop for Call {
     fn drop(&mut self) {
         self.fail(Error::Closed);
+    }
+}
+
+/// Carries calls over the connections that the stack opens for it.
+#[derive(Default)]
+pub struct Client {
+    /// With whether the connection is established.
+    calls: BTreeMap<ConnectionId, (Call, bool)>,
+}
+
+impl Client {
+    /// `id` is what the stack gave when it was asked to connect for this client.
+    pub fn begin(&mut self, id: ConnectionId, call: Call) {
+        self.calls.insert(id, (call, false));
+    }
+
+    fn deadlines(&self) -> impl Iterator<Item = (ConnectionId, Instant)> {
+        self.calls
+            .iter()
+            .filter_map(|(&id, (call, established))| Some((id, call.deadline().filter(|_| *established)?)))
+    }
+}
+
+impl TcpServer for Client {
+    fn port(&self) -> u16 {
+        0
+    }
+
+    fn accept(&mut self, id: ConnectionId, _ends: Ends, _now: Instant) -> bool {
+        self.calls.get_mut(&id).map(|(_, established)| *established = true).is_some()
+    }
+
+    fn serve(&mut self, id: ConnectionId, stream: &mut dyn Stream, now: Instant) -> Flow {
+        self.calls.get_mut(&id).map_or(Flow::Abort, |(call, _)| call.serve(stream, now))
+    }
+
+    fn closed(&mut self, id: ConnectionId, _now: Instant) {
+        self.calls.remove(&id);
+    }
+
+    fn poll(&mut self, now: Instant, ready: &mut Vec<ConnectionId>) -> bool {
+        ready.extend(self.deadlines().filter(|(_, due)| *due <= now).map(|(id, _)| id));
+        false
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.deadlines().map(|(_, due)| due).min()
     }
 }

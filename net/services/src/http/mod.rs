@@ -22,7 +22,7 @@ mod server;
 use core::time::Duration;
 
 pub use body::{Body, Data};
-pub use client::Call;
+pub use client::{Call, Client};
 pub use head::{ByteRange, Headers, Request, Response};
 pub use server::{Exchange, Server};
 

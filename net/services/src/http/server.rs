@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::fmt::Display;
 
 use cairn_block::{Allow, Instant};
-use cairn_stream::{ConnectionId, Ends, Flow, Stream, TcpServer};
+use cairn_stream::{Bell, ConnectionId, Ends, Flow, Stream, TcpServer};
 
 use super::body::{Encoder, Link};
 use super::framing::Decoder;
@@ -83,6 +83,8 @@ struct Connection {
 
 /// Refuses every connection until [`set_access`](Self::set_access) opens it.
 pub struct Server {
+    /// Rings when there is a request to take.
+    pub bell: Bell,
     port: u16,
     access: Vec<Vec<Allow>>,
     connections: BTreeMap<ConnectionId, Connection>,
@@ -91,7 +93,8 @@ pub struct Server {
 
 impl Server {
     pub fn new(port: u16) -> Self {
-        Self { port, access: Vec::new(), connections: BTreeMap::new(), requests: VecDeque::new() }
+        let (bell, access, connections, requests) = Default::default();
+        Self { bell, port, access, connections, requests }
     }
 
     /// Takes the allow list of each service that is switched on, and from now on talks only to
@@ -105,7 +108,6 @@ impl Server {
         }
     }
 
-    /// Call this on each turn until it gives `None`.
     pub fn next_request(&mut self) -> Option<Exchange> {
         self.requests.pop_front()
     }
@@ -192,7 +194,13 @@ impl TcpServer for Server {
     fn serve(&mut self, id: ConnectionId, stream: &mut dyn Stream, now: Instant) -> Flow {
         let Some(connection) = self.connections.get_mut(&id) else { return Flow::Abort };
         match (&connection.link, connection.deadline.is_some_and(|deadline| deadline <= now)) {
-            (_, false) => connection.serve(stream, now, &mut self.requests),
+            (_, false) => {
+                let flow = connection.serve(stream, now, &mut self.requests);
+                if !self.requests.is_empty() {
+                    self.bell.ring();
+                }
+                flow
+            }
             (None, true) => Flow::Close,
             (Some(link), true) => {
                 link.fail(Error::TimedOut);

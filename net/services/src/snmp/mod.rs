@@ -12,7 +12,7 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use core::ops::Bound;
 
 use cairn_block::{Allow, Instant};
-use cairn_stream::{MAX_DATAGRAM_BYTES, UdpService};
+use cairn_stream::{Bell, MAX_DATAGRAM_BYTES, UdpService};
 use subtle::ConstantTimeEq;
 
 use ber::{INTEGER, OCTETS, Reader, SEQUENCE};
@@ -165,6 +165,8 @@ fn next<'a>(view: &'a View, name: &'a Oid) -> (&'a Oid, &'a Value) {
 /// Says nothing to a wrong community, to an unlisted address, or until it is configured.
 #[derive(Default)]
 pub struct Agent {
+    /// Rings when there is a request to answer.
+    pub bell: Bell,
     config: Option<Config>,
     requests: Vec<Request>,
     outbox: VecDeque<(Vec<u8>, SocketAddrV4)>,
@@ -173,7 +175,7 @@ pub struct Agent {
 
 impl Agent {
     pub fn configure(&mut self, config: Option<Config>) {
-        *self = Self { config, ..Self::default() };
+        (self.config, self.requests, self.outbox) = (config, Vec::new(), VecDeque::new());
     }
 
     pub fn has_requests(&self) -> bool {
@@ -219,6 +221,7 @@ impl UdpService for Agent {
         let Some(config) = &self.config else { return };
         if self.requests.len() < MAX_QUEUED && Allow::admits_address(&config.allow, *from.ip()) {
             self.requests.extend(Request::parse(datagram, from, &config.community));
+            self.bell.ring();
         }
     }
 

@@ -66,9 +66,9 @@ fn asking() -> (sntp::Client, Vec<u8>) {
 fn sntp_allows_for_the_way_back() {
     let ((mut client, reply), now) = (asking(), START + Duration::from_millis(700));
     client.receive(&reply, PEER, HERE, now);
-    assert_eq!(client.take_sample(), Some(sntp::Sample { time: Utc(2_085_978_500_600_000), at: now }));
+    assert_eq!(client.take_outcome(), Some(Ok(sntp::Sample { time: Utc(2_085_978_500_600_000), at: now })));
     client.receive(&reply, PEER, HERE, now);
-    assert_eq!((client.take_sample(), client.deadline()), (None, Some(now + sntp::POLL_INTERVAL)));
+    assert_eq!((client.take_outcome(), client.deadline()), (None, Some(now + sntp::POLL_INTERVAL)));
 }
 
 #[test]
@@ -85,8 +85,8 @@ fn sntp_ignores_forged_and_useless_answers() {
         client.receive(&reply, SocketAddrV4::new(HERE, PEER.port()), HERE, START);
         reply[at..][..bytes.len()].copy_from_slice(bytes);
         client.receive(&reply, PEER, HERE, START);
-        assert_eq!((client.take_sample(), client.state()), (None, Err(problem)));
-        assert_eq!(client.deadline().is_some(), problem != Problem::Denied);
+        let asks_again = sent(&mut client, START + sntp::POLL_INTERVAL).is_some();
+        assert_eq!((client.take_outcome(), asks_again), (Some(Err(problem)), problem != Problem::Denied));
     }
 }
 
