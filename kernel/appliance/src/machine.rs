@@ -17,6 +17,8 @@ pub struct Memory {
     pub total_bytes: u64,
     pub heap_bytes: u64,
     pub heap_used_bytes: u64,
+    /// Allocations and frees that missed the size classes. A steady load adds none.
+    pub heap_list_calls: u64,
 }
 
 /// The appliance calls these from inside its own methods, so none may wait or call it back.

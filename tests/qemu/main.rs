@@ -1,0 +1,4 @@
+//! Tests that boot the real image under QEMU. The harness is this package's library.
+
+mod boot;
+mod harness;

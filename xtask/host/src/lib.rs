@@ -1,0 +1,9 @@
+//! What `cargo xtask`, the `cairn` command and the tests share.
+
+pub mod image;
+pub mod kernel;
+pub mod packages;
+mod process;
+pub mod qemu;
+
+pub use process::{Run, find_program};
