@@ -107,13 +107,9 @@ fn parity(isal: &Library) {
     // SAFETY: both are declared so in ISA-L's raid.h.
     let [xor_gen, pq_gen] = [c"xor_gen", c"pq_gen"].map(|name| unsafe { isal.function::<Generate>(name) });
     let theirs = |generate: Generate, parities: usize, stripe: &mut Stripe| {
+        let (strips, pointers) = ((DATA_STRIPS + parities) as c_int, stripe.pointers());
         // SAFETY: the pointers are to that many aligned strips.
-        assert_eq!(
-            unsafe {
-                generate((DATA_STRIPS + parities) as c_int, STRIP as c_int, stripe.pointers().as_ptr())
-            },
-            0
-        );
+        assert_eq!(unsafe { generate(strips, STRIP as c_int, pointers.as_ptr()) }, 0);
     };
     let xor = |stripe: &mut Stripe| {
         let (data, p, _) = stripe.split();
