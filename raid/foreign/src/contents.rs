@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use cairn_block::Span;
 
-use crate::Class::{self, BootImage, Encrypted, FileSystem, PartitionTable, PoolMember, Swap};
+use crate::Class::{self, BootImage, Encrypted, FileSystem, KeyDisk, PartitionTable, PoolMember, Swap};
 use crate::Signature;
 use crate::view::View;
 
@@ -48,6 +48,7 @@ const MAGICS: &[(&str, Class, &[u8], &[u64])] = &[
     ("bcache", PoolMember, BCACHE_MAGIC, &[4 * KIB + 24]),
     ("bluestore", PoolMember, b"bluestore block device", &[0]),
     ("dm-integrity", PoolMember, b"integrt\0", &[0]),
+    ("cairn-key", KeyDisk, b"CAIRNKDK", &[0, 60 * KIB]),
     ("bitlocker", Encrypted, b"-FVE-FS-", &[3]),
     ("apple", PartitionTable, b"PM\0\0\0\0", &[512]),
 ];

@@ -10,6 +10,8 @@ use cairn_engine::{Aligned, Node, Runtime};
 pub enum Class {
     /// The image that Cairn itself boots from.
     BootImage,
+    /// A disk that unlocks encrypted volumes of Cairn's.
+    KeyDisk,
     RaidMember,
     Encrypted,
     PartitionTable,
@@ -48,6 +50,7 @@ impl fmt::Display for Signature {
         let format = self.format;
         match self.class {
             Class::BootImage => write!(out, "Cairn's boot image"),
+            Class::KeyDisk => write!(out, "a Cairn encryption key"),
             Class::RaidMember => write!(out, "{format} RAID metadata"),
             Class::Encrypted => write!(out, "{format} encryption header"),
             Class::PartitionTable => write!(out, "{format} partition table"),
