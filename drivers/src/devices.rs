@@ -210,35 +210,3 @@ impl Devices {
         }
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::{BAR0, Machine, WINDOW};
-
-    #[test]
-    fn a_controller_that_never_becomes_ready_does_not_stop_the_boot() {
-        const NVME_WITH_A_LIMIT_OF_20_SECONDS: u64 = 1 << 37 | 39 << 24 | 63;
-        let machine = Machine::new();
-        machine.set_word(machine.plug(None, 2, 0x01_08_02, 1 << 14), BAR0, WINDOW.start as u32);
-        let registers = crate::memory::Registers::map(machine, WINDOW.start, 4096).unwrap();
-        registers.write64(0, NVME_WITH_A_LIMIT_OF_20_SECONDS);
-
-        let mut devices = Devices::new(machine, "quiet drivers.timeout_ms=-1", Instant::ZERO);
-        let (mut messages, mut settled_at) = (Vec::new(), None);
-        while let Some(now) = devices.deadline() {
-            devices.poll(now);
-            while let Some(Event::Message(message)) = devices.next_event() {
-                messages.push(message);
-            }
-            settled_at = settled_at.or(devices.is_settled().then_some(now));
-        }
-        assert_eq!(settled_at, Some(Instant::ZERO + SETTLE_LIMIT));
-        let expected = [
-            "\"drivers.timeout_ms=-1\" on the command line is ignored: use 100 to 30000",
-            "nvme 00:02.0: slow to answer; not waiting for it",
-            "nvme 00:02.0: timed out waiting for it to become ready",
-        ];
-        assert_eq!(messages, expected);
-    }
-}

@@ -43,7 +43,9 @@ impl Registers {
     #[inline]
     pub fn write<T: IntoBytes>(self, offset: usize, value: T) {
         // SAFETY: `locate` checks bounds and alignment.
-        unsafe { locate::<T>(self.base, self.len, offset).write_volatile(value) }
+        unsafe { locate::<T>(self.base, self.len, offset).write_volatile(value) };
+        #[cfg(test)]
+        crate::testing::note_write(self.base.addr().get() + offset);
     }
 
     #[inline]

@@ -60,6 +60,8 @@ pub struct Link {
     /// Shared by the adapter's ports: one of them is spinning up its disk.
     spinning: Option<Rc<Cell<bool>>>,
     has_turn: bool,
+    /// The port has been given our memory in place of the firmware's.
+    is_installed: bool,
     /// An emulated link is up or down at once.
     is_instant: bool,
     /// The link changed before we reset it, so the disk may have been without power.
@@ -69,7 +71,15 @@ pub struct Link {
 impl Link {
     /// `spinning` is given if the adapter staggers spin-up.
     pub fn new(registers: Registers, spinning: Option<Rc<Cell<bool>>>, is_instant: bool) -> Self {
-        Self { registers, stage: Stage::Idle, spinning, has_turn: false, is_instant, changed_unasked: false }
+        Self {
+            registers,
+            stage: Stage::Idle,
+            spinning,
+            has_turn: false,
+            is_installed: false,
+            is_instant,
+            changed_unasked: false,
+        }
     }
 
     /// Begins to stop the engine, and then resets the link or just starts the engine again.
@@ -135,7 +145,7 @@ impl Link {
                 } else if !reset && !self.is_device_busy() && registers.read32(IS) & IS_LINK_CHANGED == 0 {
                     self.start_engine(list);
                     return Ok(Progress::Restarted);
-                } else if registers.read64(CLB) == list.list_address() && command & CMD_FRE != 0 {
+                } else if self.is_installed && command & CMD_FRE != 0 {
                     self.stage = Stage::AwaitingTurn;
                 } else {
                     self.command(CMD_FRE, 0);
@@ -150,6 +160,7 @@ impl Link {
                 registers.write64(CLB, list.list_address());
                 registers.write64(FB, list.received_address());
                 self.command(CMD_UNWANTED, CMD_FRE);
+                self.is_installed = true;
                 self.stage = Stage::AwaitingTurn;
             }
             Stage::AwaitingTurn => {
@@ -168,7 +179,7 @@ impl Link {
                 if registers.read32(CMD) & CMD_CR != 0 {
                     return Err(Error::Timeout("the port to stop"));
                 }
-                if registers.read64(CLB) != list.list_address() {
+                if !self.is_installed {
                     self.restart(now, true);
                 } else {
                     self.stage = Stage::Linking { since: now };

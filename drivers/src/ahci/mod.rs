@@ -5,6 +5,8 @@ mod bits;
 mod link;
 mod list;
 mod port;
+#[cfg(test)]
+mod tests;
 
 use alloc::boxed::Box;
 use alloc::format;

@@ -4,6 +4,8 @@ mod admin;
 mod bits;
 mod identify;
 mod queue;
+#[cfg(test)]
+mod tests;
 
 use alloc::boxed::Box;
 use alloc::format;

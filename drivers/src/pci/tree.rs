@@ -73,7 +73,10 @@ impl Tree {
             if core::mem::replace(&mut visited[usize::from(bus)], true) {
                 continue;
             }
-            for function in functions_on(self.platform, bus) {
+            // A device on a link may answer under every device number, and must not be driven twice.
+            let bridge = self.bridges_to(bus).last().and_then(|at| self.functions.get(at));
+            let devices = if bridge.is_some_and(Function::leads_to_link) { 1 } else { DEVICES_PER_BUS };
+            for function in functions_on(self.platform, bus, devices) {
                 any = true;
                 if let Some(buses) = function.is_bridge().then(|| function.buses()).flatten() {
                     pending.push(*buses.start());
@@ -187,9 +190,9 @@ impl Tree {
     }
 }
 
-fn functions_on(platform: &'static dyn Platform, bus: u8) -> Vec<Function> {
+fn functions_on(platform: &'static dyn Platform, bus: u8, devices: u8) -> Vec<Function> {
     let mut found = Vec::new();
-    for device in 0..DEVICES_PER_BUS {
+    for device in 0..devices {
         let at = |function| Function::at(platform, PciAddress { bus, device, function });
         let Some(first) = at(0) else { continue };
         let functions = if first.is_multifunction() { FUNCTIONS_PER_DEVICE } else { 1 };

@@ -1,17 +1,23 @@
 //! A machine for the unit tests: RAM from the heap, and PCI configuration spaces behind bridges.
 
+mod bench;
+
+pub use bench::{Bench, Chip, note_write, ram};
+
 use alloc::alloc::{Layout, alloc, dealloc};
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
+
 use alloc::vec::Vec;
-use core::cell::RefCell;
+use core::cell::{OnceCell, RefCell};
 use core::ops::Range;
 use core::ptr::NonNull;
 
 use crate::{MsiMessage, PciAddress, Platform};
 
 pub const WINDOW: Range<u64> = 0xc000_0000..0xe000_0000;
+pub const REGISTER_BYTES: usize = 1 << 14;
 pub const CLASS_BRIDGE: u32 = 0x06_04_00;
+pub const CLASS_AHCI: u32 = 0x01_06_01;
 pub const BAR0: usize = 4;
 pub const BUS_NUMBERS: usize = 6;
 
@@ -19,7 +25,7 @@ pub struct FakeFunction {
     /// The index of the bridge above it.
     parent: Option<usize>,
     device: u8,
-    /// Its one 32-bit BAR; 0 for none.
+    /// Its one 32-bit BAR, which is the first except on AHCI; 0 for none.
     bar_bytes: u32,
     pub words: [u32; 64],
 }
@@ -27,8 +33,8 @@ pub struct FakeFunction {
 #[derive(Default)]
 pub struct Machine {
     pub functions: RefCell<Vec<FakeFunction>>,
-    /// Registers are plain memory, by address: a device that never does anything.
-    pub registers: RefCell<BTreeMap<u64, NonNull<u8>>>,
+    /// Plain memory behind the start of [`WINDOW`].
+    registers: OnceCell<NonNull<u8>>,
 }
 
 impl Machine {
@@ -83,8 +89,10 @@ unsafe impl Platform for Machine {
     }
 
     fn map_mmio(&self, address: u64, bytes: usize) -> Option<NonNull<u8>> {
-        let fresh = || NonNull::from(alloc::vec![0u64; bytes.div_ceil(8)].leak()).cast();
-        Some(*self.registers.borrow_mut().entry(address).or_insert_with(fresh))
+        let fresh = || NonNull::from(alloc::vec![0u64; REGISTER_BYTES / 8].leak()).cast();
+        let offset = (address - WINDOW.start) as usize;
+        NonNull::new(self.registers.get_or_init(fresh).as_ptr().wrapping_add(offset))
+            .filter(|_| offset + bytes <= REGISTER_BYTES)
     }
 
     fn pci_read(&self, function: PciAddress, offset: u8) -> u32 {
@@ -96,7 +104,9 @@ unsafe impl Platform for Machine {
         let (function, index) = (&mut self.functions.borrow_mut()[found], usize::from(offset / 4));
         let bars = if function.words[2] >> 8 == CLASS_BRIDGE { 2 } else { 6 };
         function.words[index] = match index.checked_sub(BAR0) {
-            Some(0) => value & function.bar_bytes.wrapping_neg(),
+            Some(bar) if bar == if function.words[2] >> 8 == CLASS_AHCI { 5 } else { 0 } => {
+                value & function.bar_bytes.wrapping_neg()
+            }
             Some(bar) if bar < bars => 0,
             _ => value,
         };
