@@ -20,11 +20,13 @@ impl Actions {
     /// Change a capability version. It is apart from writing attributes, since it can undo a revocation.
     pub const REVOKE: Self = Self(1 << 7);
     pub const SET_KEY: Self = Self(1 << 8);
+    /// Have the appliance connect to another and send it a copy.
+    pub const PUSH: Self = Self(1 << 9);
     pub const ALL: Self = Self((1 << Self::NAMES.len()) - 1);
 
     /// By bit.
-    pub const NAMES: [&str; 9] =
-        ["read", "write", "delete", "read-attr", "write-attr", "create", "list", "revoke", "set-key"];
+    pub const NAMES: [&str; 10] =
+        ["read", "write", "delete", "read-attr", "write-attr", "create", "list", "revoke", "set-key", "push"];
 
     pub const fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)

@@ -1,15 +1,14 @@
 //! What a genuine capability allows.
 
-use crate::{Actions, Capability, DriveKeys, GroupKeys, KeyName, Selector, WHOLE_DRIVE};
+use crate::{Actions, Capability, Key, KeyName, Selector, WHOLE_DRIVE};
 
 /// What the store knows, for judging one token.
 #[derive(Clone, Copy, Debug)]
 pub struct Authority<'a> {
     pub target: [u8; 16],
-    pub drive_keys: &'a DriveKeys,
-    /// Those of the group that the *token* names, if it exists.
-    pub group_keys: Option<&'a GroupKeys>,
-    /// The capability version of that group, or of the drive if it names none.
+    /// The key that the token names as its signer, if the drive or the token's group has it.
+    pub key: Option<&'a Key>,
+    /// The capability version of the token's group, or of the drive if it names none.
     pub scope_version: u64,
     /// Seconds since 1970, if the clock is set.
     pub now: Option<u64>,

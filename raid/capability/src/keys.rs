@@ -1,14 +1,12 @@
-//! The hierarchy of signing keys. The structs are their own stored form (`as_bytes`, `read_from_bytes`).
+//! The hierarchy of signing keys.
 
 use core::fmt;
 use core::str::FromStr;
 
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 use zeroize::Zeroize;
 
 /// Wiped when dropped. `{:x}` prints it as [`from_hex`](Self::from_hex) takes it.
-#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(transparent)]
+#[derive(Clone)]
 pub struct Key(pub [u8; 32]);
 
 impl Key {
@@ -100,47 +98,5 @@ impl FromStr for KeyName {
 
     fn from_str(text: &str) -> Result<Self, UnknownKey> {
         Self::ALL.into_iter().find(|key| key.name().eq_ignore_ascii_case(text)).ok_or(UnknownKey)
-    }
-}
-
-#[derive(Clone, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(transparent)]
-pub struct DriveKeys([Key; 2]);
-
-#[derive(Clone, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(transparent)]
-pub struct GroupKeys([Key; 3]);
-
-impl DriveKeys {
-    pub fn generate(random: &dyn Fn(&mut [u8])) -> Self {
-        Self(core::array::from_fn(|_| Key::generate(random)))
-    }
-
-    /// `None` for a group's key.
-    pub fn get(&self, name: KeyName) -> Option<&Key> {
-        self.0.get(name as usize)
-    }
-
-    pub fn get_mut(&mut self, name: KeyName) -> Option<&mut Key> {
-        self.0.get_mut(name as usize)
-    }
-}
-
-impl GroupKeys {
-    pub fn generate(random: &dyn Fn(&mut [u8])) -> Self {
-        Self(core::array::from_fn(|_| Key::generate(random)))
-    }
-
-    /// `None` for one of the drive's keys.
-    pub fn get(&self, name: KeyName) -> Option<&Key> {
-        self.0.get(Self::index(name)?)
-    }
-
-    pub fn get_mut(&mut self, name: KeyName) -> Option<&mut Key> {
-        self.0.get_mut(Self::index(name)?)
-    }
-
-    fn index(name: KeyName) -> Option<usize> {
-        (name as usize).checked_sub(KeyName::GroupMaster as usize)
     }
 }

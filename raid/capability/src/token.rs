@@ -157,7 +157,7 @@ impl Token {
         })
     }
 
-    /// Unverified: use it only to find the keys, or to show what a token says.
+    /// Unverified: use it only to find the key, or to show what a token says.
     pub fn claims(&self) -> &Capability {
         &self.claims
     }
@@ -165,8 +165,7 @@ impl Token {
     /// Checks the signature first, so that a forger learns nothing about the store.
     pub fn verify(&self, authority: &Authority<'_>) -> Result<Grant, Refusal> {
         let claims = &self.claims;
-        let group_keys = authority.group_keys.filter(|_| claims.group != WHOLE_DRIVE);
-        let key = authority.drive_keys.get(claims.signer).or_else(|| group_keys?.get(claims.signer));
+        let key = authority.key.filter(|_| claims.signer.is_of_drive() || claims.group != WHOLE_DRIVE);
         let signature = key.map(|key| mac(key, &self.signed).verify_slice(&self.signature));
         if !matches!(signature, Some(Ok(()))) {
             Err(Refusal::BadSignature)

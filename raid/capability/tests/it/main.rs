@@ -1,4 +1,3 @@
-use std::cell::Cell;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
@@ -9,40 +8,24 @@ const NOW: u64 = 1_800_000_000;
 const GROUP: u64 = 7;
 
 struct Store {
-    drive: DriveKeys,
-    group: GroupKeys,
+    keys: [Key; 5],
     scope_version: u64,
     now: Option<u64>,
 }
 
 impl Store {
     fn new() -> Self {
-        let count = Cell::new(0);
-        let random = |bytes: &mut [u8]| bytes.fill(count.replace(count.get() + 1));
-        Self {
-            drive: DriveKeys::generate(&random),
-            group: GroupKeys::generate(&random),
-            scope_version: 3,
-            now: Some(NOW),
-        }
+        Self { keys: KeyName::ALL.map(|name| Key([name as u8; 32])), scope_version: 3, now: Some(NOW) }
     }
 
     fn sign(&self, capability: &Capability) -> String {
-        capability
-            .sign(self.drive.get(capability.signer).or(self.group.get(capability.signer)).unwrap())
-            .unwrap()
+        capability.sign(&self.keys[capability.signer as usize]).unwrap()
     }
 
     fn verify(&self, token: &str) -> Result<Grant, Refusal> {
-        let (drive_keys, group_keys) = (&self.drive, Some(&self.group));
-        let Self { scope_version, now, .. } = *self;
-        Token::parse(token)?.verify(&Authority {
-            target: [9; 16],
-            drive_keys,
-            group_keys,
-            scope_version,
-            now,
-        })
+        let (token, Self { scope_version, now, .. }) = (Token::parse(token)?, self);
+        let key = Some(&self.keys[token.claims().signer as usize]);
+        token.verify(&Authority { target: [9; 16], key, scope_version: *scope_version, now: *now })
     }
 
     fn judge(
@@ -84,7 +67,7 @@ fn the_token_has_the_documented_bytes_and_openssl_agrees_with_its_signature() {
     let signed =
         [&[1, 3, 2, 2, 0, 0, 0, 0x41][..], &[9; 16], numbers.as_flattened(), b"\x80\0\0\x01ab"].concat();
 
-    let key = format!("hexkey:{:x}", store.group.get(KeyName::GroupA).unwrap());
+    let key = format!("hexkey:{:x}", store.keys[KeyName::GroupA as usize]);
     let mut openssl = Command::new("openssl");
     openssl.args(["mac", "-binary", "-digest", "SHA256", "-macopt", &key, "HMAC"]);
     let mut openssl =
@@ -127,7 +110,7 @@ fn only_the_right_key_signs_and_a_group_key_stays_in_its_group() {
         [Some(Refusal::BadSignature); 2]
     );
 
-    *store.group.get_mut(KeyName::GroupA).unwrap() = Key([0xaa; 32]);
+    store.keys[KeyName::GroupA as usize] = Key([0xaa; 32]);
     assert_eq!([&by_a, &by_b].map(|token| store.verify(token).err()), [Some(Refusal::BadSignature), None]);
 }
 
