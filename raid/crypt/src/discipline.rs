@@ -10,7 +10,7 @@ use cairn_block::{Buf, IoResult, Outcome, Request, SECTOR, Span};
 use cairn_engine::{Aligned, Discipline, Io, Node, Pool, Runtime, Semaphore, Traits, all, write_zeros};
 use cairn_kernels::{Units, Xts, is_zero};
 
-use crate::{Cipher, MasterKey, SEGMENT_BYTES};
+use crate::{Cipher, MasterKey, SEGMENT_BYTES, wipe_stack};
 
 /// Expanded data keys kept for each volume, at 3 KiB each. Deriving another takes microseconds.
 const CACHED_KEYS: usize = 16;
@@ -36,7 +36,6 @@ enum Keys {
 }
 
 /// Its keys are wiped when the last handle, and the last request under way, are gone.
-#[derive(Clone)]
 pub struct Crypt(Rc<Inner>);
 
 struct Inner {
@@ -48,7 +47,7 @@ struct Inner {
 
 impl Crypt {
     /// Cairn's own form. A sector of zeros in `child` reads as zeros, so holes stay holes.
-    pub fn native(runtime: &Runtime, child: Node, cipher: Cipher, master: MasterKey) -> Node {
+    pub fn native(runtime: &Runtime, child: Node, cipher: Cipher, master: MasterKey) -> Rc<Self> {
         Self::over(runtime, child, Keys::Native { master, cipher, cache: Box::default() })
     }
 
@@ -59,9 +58,23 @@ impl Crypt {
         Aligned::over(runtime, Self::over(runtime, child, Keys::Plain(plain)), sector_bytes)
     }
 
-    fn over(runtime: &Runtime, child: Node, keys: Keys) -> Node {
+    /// `None` for the plain form.
+    pub fn master(&self) -> Option<&MasterKey> {
+        match &self.0.keys {
+            Keys::Native { master, .. } => Some(master),
+            Keys::Plain(_) => None,
+        }
+    }
+
+    fn over(runtime: &Runtime, child: Node, keys: Keys) -> Rc<Self> {
         let emergency = Semaphore::new(runtime, 1);
         Rc::new(Self(Rc::new(Inner { runtime: runtime.clone(), child, keys, emergency })))
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        wipe_stack();
     }
 }
 

@@ -30,7 +30,9 @@ pub enum KeyError {
     Untried { slot: u8, cause: KdfError },
     #[error("{0}; ask for less with memory=SIZE")]
     Kdf(#[from] KdfError),
-    #[error("the table of keys is damaged; the recovery key still opens the data (see docs/encryption.md)")]
+    #[error(
+        "the table of keys is damaged; only a program that is given the recovery key can decrypt the data"
+    )]
     DamagedTable,
     #[error("the keys are in format {0}, which is newer than this Cairn; upgrade it")]
     NewerFormat(u16),
