@@ -5,5 +5,7 @@ pub mod kernel;
 pub mod packages;
 mod process;
 pub mod qemu;
+#[cfg(feature = "cli")]
+pub mod run;
 
 pub use process::{Run, find_program};

@@ -1,0 +1,86 @@
+//! `cargo xtask`: the one way to build, run, test, measure and pack Cairn.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use cairn_host::kernel::{self, Profile, cargo};
+use cairn_host::packages::{self, BENCH, GUEST, IMAGE, QEMU, TESTS};
+use cairn_host::run::RunOptions;
+use cairn_host::{Run, image};
+use clap::Parser;
+
+/// Builds, runs, tests, measures and packs Cairn. CAIRN_PROFILE=dev gives a kernel that builds quickly.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Boots the appliance in QEMU, on demo disks unless others are given
+    Run(RunOptions),
+    /// Builds target/cairn/cairn.elf and target/cairn/cairn.img
+    Image {
+        /// Words for the image's kernel command line, such as ip=192.168.1.9/24
+        #[arg(long, value_name = "WORDS")]
+        append: Vec<String>,
+    },
+    /// Runs the lints, the host tests and the QEMU tests
+    Test {
+        /// Skips the lints, and runs only the tests whose names contain this
+        filter: Option<String>,
+    },
+    /// Checks formatting, and runs clippy
+    Lint,
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Run(options) => {
+            options.check()?;
+            packages::ensure(&[QEMU])?;
+            options.run(&build_kernel()?, &output_folder()?.join("demo"))
+        }
+        Task::Image { append } => build_image(&append).map(drop),
+        Task::Test { filter } => test(filter),
+        Task::Lint => lint(&kernel::from_env()?),
+    }
+}
+
+fn output_folder() -> Result<PathBuf> {
+    let folder = kernel::target_folder().join("cairn");
+    fs::create_dir_all(&folder)?;
+    Ok(folder)
+}
+
+fn build_kernel() -> Result<PathBuf> {
+    let (built, elf) = (fs::read(kernel::from_env()?)?, output_folder()?.join("cairn.elf"));
+    // Left alone when it is the same, so that what embeds it is not rebuilt.
+    if !fs::read(&elf).is_ok_and(|old| old == built) {
+        fs::write(&elf, built)?;
+    }
+    Ok(elf)
+}
+
+fn build_image(command_line: &[String]) -> Result<PathBuf> {
+    image::check_command_line(command_line)?;
+    packages::ensure(&[IMAGE])?;
+    let elf = build_kernel()?;
+    let img = elf.with_extension("img");
+    image::write(&fs::read(&elf)?, command_line, &img)?;
+    println!("{}\n{}", elf.display(), img.display());
+    Ok(img)
+}
+
+fn lint(elf: &Path) -> Result<()> {
+    const STRICT: [&str; 2] = ["--", "--deny=warnings"];
+    cargo().args(["fmt", "--all", "--check"]).run()?;
+    cargo().env("CAIRN_KERNEL", elf).args(["clippy", "--workspace", "--all-targets"]).args(STRICT).run()?;
+    kernel::cargo_on_kernel("clippy", Profile::Dev).args(STRICT).run()
+}
+
+fn test(filter: Option<String>) -> Result<()> {
+    packages::ensure(&[QEMU, IMAGE, GUEST, BENCH, TESTS])?;
+    let elf = build_kernel()?;
+    if filter.is_none() {
+        lint(&elf)?;
+    }
+    cargo().env("CAIRN_KERNEL", elf).args(["test", "--workspace", "--no-fail-fast"]).args(filter).run()
+}
