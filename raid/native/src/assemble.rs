@@ -14,7 +14,7 @@ use crate::member::{Found, Member, ProbeError, empty_root, probe};
 use crate::recover::{Chain, LogReader};
 use crate::report::Report;
 use crate::shared::Resources;
-use crate::{Devices, Event, Group, Layout, MemberId, Reason, State};
+use crate::{Devices, Event, Group, Layout, MemberId, Plex, Reason, State};
 
 pub(crate) struct Assembly<'a> {
     pub shared: &'a Rc<Resources>,
@@ -80,7 +80,7 @@ impl<'a> Assembly<'a> {
                 .map(|root| if root.unsettled { Seq::NEVER } else { root.checkpoint })
                 .min();
             let logs: Vec<_> = in_epoch.map(|candidate| candidate.found.device.clone()).collect();
-            let wary = logs.len() < self.layout.members().count().max(2);
+            let wary = logs.len() < 2 || self.layout.members().count() - logs.len() + 1 >= self.log_copies();
             let mut log =
                 LogReader::new(self.shared, logs, leader.history.current().id, self.layout.log_bytes, wary);
             let mut chain = log.chain(reached.unwrap_or_default()).await;
@@ -111,6 +111,12 @@ impl<'a> Assembly<'a> {
             }
         }
         Err(refusal)
+    }
+
+    /// How many members the log is on when all are present.
+    fn log_copies(&self) -> usize {
+        let copies = |plex: &Plex| plex.groups.iter().map(|group| group.level.parity_columns() + 1).min();
+        self.layout.plexes.iter().filter_map(copies).sum::<usize>().max(2)
     }
 
     async fn probe_all(

@@ -189,11 +189,10 @@ impl Cache {
         self.frozen = core::mem::take(&mut self.dirty);
         for stream in self.streams.iter().filter(|stream| stream.span.len >= ROW_BYTES) {
             let blocks = stream.span.offset / BLOCK_BYTES..stream.span.end().div_ceil(BLOCK_BYTES);
-            if stream.long {
-                self.frozen
-                    .extents
-                    .range_mut(blocks.clone())
-                    .for_each(|(_, extent)| extent.piece.streaming = true);
+            if stream.long && stream.touched >= self.dirty_since {
+                // Its first writes came before it was known to be one.
+                let head = blocks.start..blocks.end.min(blocks.start + STREAM_BYTES / BLOCK_BYTES);
+                self.frozen.extents.range_mut(head).for_each(|(_, extent)| extent.piece.streaming = true);
             }
             let Some(stripe) = stripe_blocks.filter(|_| stream.is_flowing(now)) else { continue };
             let tail = (stream.span.end() / BLOCK_BYTES / stripe * stripe).max(blocks.start)..blocks.end;

@@ -48,7 +48,7 @@ impl Rng {
 }
 
 /// Runs `test` for `count` seeds, and names the seed of a run that panics. `CAIRN_SEED=N` runs that
-/// seed alone, and `CAIRN_SOAK=1` a hundred times as many.
+/// seed alone, and `CAIRN_SOAK=1` a hundred times as many, from `CAIRN_FIRST_SEED` if set.
 pub fn seeds(count: u64, mut test: impl FnMut(u64)) {
     struct Report(u64);
     impl Drop for Report {
@@ -58,10 +58,12 @@ pub fn seeds(count: u64, mut test: impl FnMut(u64)) {
             }
         }
     }
-    let range = match std::env::var("CAIRN_SEED").ok().and_then(|seed| seed.parse::<u64>().ok()) {
+    let number = |name: &str| std::env::var(name).ok().and_then(|value| value.parse::<u64>().ok());
+    let first = number("CAIRN_FIRST_SEED").unwrap_or(0);
+    let range = match number("CAIRN_SEED") {
         Some(seed) => seed..seed + 1,
-        None if std::env::var_os("CAIRN_SOAK").is_some() => 0..count * 100,
-        None => 0..count,
+        None if std::env::var_os("CAIRN_SOAK").is_some() => first..first + count * 100,
+        None => first..first + count,
     };
     for seed in range {
         let _report = Report(seed);

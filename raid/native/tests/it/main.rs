@@ -1,0 +1,7 @@
+//! The native discipline on simulated disks.
+
+mod costs;
+mod healing;
+mod membership;
+mod rig;
+mod simulation;
