@@ -102,6 +102,20 @@ impl Buf {
             unsafe { core::slice::from_raw_parts_mut(self.pointer(), self.len()) }
         })
     }
+
+    /// Lends `self` for writing and `source` for reading at once, even if they are slices of one
+    /// allocation. Panics if they overlap.
+    #[inline]
+    pub fn write_from(&self, source: &Self, work: impl FnOnce(&mut [u8], &[u8])) {
+        let mut target = self.write();
+        if !core::ptr::eq(self.page(), source.page()) {
+            return work(&mut target, &source.read());
+        }
+        assert!(self.start + self.len <= source.start || source.start + source.len <= self.start);
+        // SAFETY: `source` keeps its bytes allocated, they are apart from `target`, and the borrow
+        // that `target` holds keeps everyone else off the whole run.
+        work(&mut target, unsafe { core::slice::from_raw_parts(source.pointer(), source.len()) });
+    }
 }
 
 impl Clone for Buf {

@@ -36,4 +36,12 @@ impl Discipline for Raid0 {
     fn submit(&self, request: Request) -> Io {
         route(&self.runtime, &self.children, request, |offset| self.locate(offset))
     }
+
+    fn load(&self) -> usize {
+        self.children.iter().map(|child| child.load()).max().unwrap_or(0)
+    }
+
+    fn is_gone(&self) -> bool {
+        self.children.iter().any(|child| child.is_gone())
+    }
 }
