@@ -60,6 +60,12 @@ impl View {
         Some(bytes)
     }
 
+    /// The offset and bytes of the 512-byte sector that starts `back` sectors before the end.
+    pub fn sector_from_end(&self, back: u64) -> Option<(u64, Vec<u8>)> {
+        let offset = (self.size / SECTOR as u64).checked_sub(back)? * SECTOR as u64;
+        Some((offset, self.bytes(offset, SECTOR)?))
+    }
+
     /// Whether any block that was asked for could not be read.
     pub fn has_errors(&self) -> bool {
         self.blocks.values().any(Option::is_none)
