@@ -9,9 +9,8 @@ use core::time::Duration;
 
 use alloc::string::ToString;
 use cairn_block::Instant;
+use cairn_crypt::Generator;
 use cairn_engine::{Permit, Runtime, Semaphore, Signal};
-use rand_chacha::ChaCha20Rng;
-use rand_chacha::rand_core::{RngCore, SeedableRng};
 
 use crate::budget::Budget;
 use crate::commands::Outcome;
@@ -33,8 +32,7 @@ pub struct System {
     pub machine: Rc<dyn Machine>,
     pub events: EventLog,
     pub terminal: Terminal,
-    random: RefCell<ChaCha20Rng>,
-    random_is_good: Cell<bool>,
+    random: RefCell<Generator>,
     /// The wall clock's reading at boot, since 1970.
     booted_at: Cell<Option<Duration>>,
     ending: Cell<Option<Ending>>,
@@ -54,8 +52,7 @@ impl System {
         Rc::new(Self {
             events: EventLog::new(&runtime),
             terminal: Terminal::new(&runtime),
-            random: RefCell::new(ChaCha20Rng::from_seed(boot.seed)),
-            random_is_good: Cell::new(boot.seed_is_good),
+            random: RefCell::new(Generator::new(&boot.seed, boot.seed_is_good)),
             booted_at: Cell::new(machine.wall_clock().map(Duration::from_secs)),
             ending: Cell::new(None),
             command: Semaphore::new(&runtime, 1),
@@ -103,19 +100,16 @@ impl System {
     /// Random bytes that are fit for keys if [`random_is_good`](Self::random_is_good).
     pub fn fill_random(&self, bytes: &mut [u8]) {
         self.stir(self.machine.entropy(), false);
-        self.random.borrow_mut().fill_bytes(bytes);
+        self.random.borrow_mut().fill(bytes);
     }
 
     /// Whether a hardware generator or the hypervisor has seeded the generator.
     pub fn random_is_good(&self) -> bool {
-        self.random_is_good.get()
+        self.random.borrow().is_good()
     }
 
-    pub(crate) fn stir(&self, mut entropy: [u8; 32], is_good: bool) {
-        let mut random = self.random.borrow_mut();
-        entropy.iter_mut().for_each(|byte| *byte ^= random.next_u32() as u8);
-        *random = ChaCha20Rng::from_seed(entropy);
-        self.random_is_good.set(self.random_is_good.get() | is_good);
+    pub(crate) fn stir(&self, entropy: [u8; 32], is_good: bool) {
+        self.random.borrow_mut().stir(&entropy, is_good);
     }
 
     pub(crate) fn scan_ended(&self) {

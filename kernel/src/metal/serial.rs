@@ -70,7 +70,10 @@ impl<const BYTES: usize> Ring<BYTES> {
     fn pop(&self) -> Option<u8> {
         (self.len() != 0).then(|| {
             let popped = self.popped.load(Relaxed);
-            let byte = self.bytes[popped % BYTES].load(Relaxed);
+            let cell = &self.bytes[popped % BYTES];
+            let byte = cell.load(Relaxed);
+            // It may be part of a passphrase or a key.
+            cell.store(0, Relaxed);
             self.popped.store(popped + 1, Release);
             byte
         })

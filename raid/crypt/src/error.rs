@@ -20,6 +20,12 @@ pub enum KeyError {
     WrongKeyDisk,
     #[error("the key disk is missing: plug in {0}, or use a passphrase or the recovery key")]
     MissingKeyDisk(String),
+    #[error(
+        "wrong key disk: {found} holds another key; plug in {wanted}, or use a passphrase or the recovery key"
+    )]
+    OtherKeyDisk { found: String, wanted: String },
+    #[error("the volume has no key disk; type a passphrase or the recovery key")]
+    NoKeyDisk,
     #[error("the key on the key disk is damaged; use another key, or the recovery key")]
     DamagedKeyDisk,
     #[error(

@@ -74,6 +74,7 @@ impl Terminal {
         let front = output.as_slices().0;
         // A broken port must not stop the shell, so its bytes count as sent.
         let count = port.write(front).unwrap_or(front.len());
+        output.range_mut(..count).for_each(|byte| *byte = 0);
         output.drain(..count);
         if output.is_empty() {
             output.shrink_to(OUTPUT_BACKLOG_BYTES);
@@ -98,6 +99,13 @@ impl Terminal {
         }
         self.raw(&printable(text));
         self.raw("\r\n");
+    }
+
+    /// Prints an indented line of our own making, without leaving a copy of it in memory.
+    pub fn secret_line(&self, text: &str) {
+        // Growing the queue later would leave the old one behind.
+        self.output.borrow_mut().reserve(OUTPUT_BACKLOG_BYTES / 2);
+        ["    ", text, "\r\n"].into_iter().for_each(|part| self.raw(part));
     }
 
     /// Shows a line, such as a progress bar, that the next one replaces.
