@@ -97,6 +97,13 @@ impl Model {
         self.writes.iter_mut().for_each(|write| write.acknowledged = false);
     }
 
+    /// Whether `sector` has the form of what [`write`](Self::write) gives.
+    pub fn is_written_sector(sector: &[u8]) -> bool {
+        let words = || sector.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
+        let first = words().next().unwrap_or(0);
+        first != 0 && words().zip((1..).step_by(2)).all(|(word, odd)| word == first.wrapping_mul(odd))
+    }
+
     fn contents(&self, sector: usize, version: Version) -> [u8; SECTOR] {
         let mut bytes = [0; SECTOR];
         if !self.writes[version.0 as usize].zeros {

@@ -5,7 +5,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cairn_block::{BufPool, IoError, IoResult, MAX_TRANSFER, Request, Span};
-use cairn_engine::{Discipline, Gateway, Pools};
+use cairn_crypt::{Cipher, Crypt, MasterKey};
+use cairn_engine::{Discipline, Gateway, Node, Pools};
 use cairn_native::format::{MIN_LOG_BYTES, MIN_SPARE_SLOTS, member_bytes};
 use cairn_native::{
     Devices, Event, Group, Layout, Level, Member, MemberId, Native, Plex, Rule, Shared, State,
@@ -27,6 +28,7 @@ pub struct Set {
     pub rng: Rng,
     pub broken_rule: Option<Rule>,
     pub cache_bytes: usize,
+    pub encrypted: bool,
     spare_slots: u16,
     members_made: u64,
 }
@@ -55,6 +57,7 @@ impl Set {
             rng: Rng::new(seed),
             broken_rule: None,
             cache_bytes: 1 << 20,
+            encrypted: false,
             spare_slots,
             members_made: 0,
         };
@@ -132,7 +135,12 @@ impl Set {
         let shared = Shared::new(&machine.runtime, self.rng.next_u64(), self.cache_bytes);
         self.broken_rule.into_iter().for_each(|rule| shared.break_rule(rule));
         let native = Native::new(&shared);
-        let gateway = Gateway::new(&machine.runtime, Some(Rc::new(native.clone())));
+        let mut root: Node = Rc::new(native.clone());
+        if self.encrypted {
+            let master = MasterKey::generate(&|key| key.fill(7));
+            root = Crypt::native(&machine.runtime, root, Cipher::default(), master);
+        }
+        let gateway = Gateway::new(&machine.runtime, Some(root));
         Boot { machine, shared, native, gateway, devices: Devices::new() }
     }
 

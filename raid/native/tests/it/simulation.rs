@@ -10,7 +10,7 @@ use cairn_block::{Buf, Outcome, Request, Span};
 use cairn_engine::{Discipline, Io};
 use cairn_native::Level::{Raid0, Raid4, Raid5, Raid6};
 use cairn_native::{Growth, MemberId, MemberState, Plex, Rule, State};
-use cairn_sim::{Faults, Model, PowerCut, Rng, Version, seeds};
+use cairn_sim::{Faults, Model, PowerCut, Rng, SimDisk, Version, seeds};
 
 use crate::rig::{Boot, Set, Shape, pools_are_whole};
 
@@ -107,6 +107,9 @@ impl Life {
             let ended = self.boot_once();
             self.in_flight.clear();
             self.model.power_cut();
+            if self.set.encrypted && self.set.disks.values().any(holds_plain_text) {
+                return Err("plain text reached a member".into());
+            }
             if let Err(End::Violation(violation)) = ended {
                 return Err(violation);
             }
@@ -381,6 +384,26 @@ impl Life {
         }
         Ok(())
     }
+}
+
+fn holds_plain_text(disk: &SimDisk) -> bool {
+    disk.written_offsets()
+        .into_iter()
+        .any(|offset| disk.peek(offset, 4096).chunks(512).any(Model::is_written_sector))
+}
+
+#[test]
+fn encryption_breaks_no_promise_and_no_plain_text_reaches_a_member() {
+    let mut plain = Life::new(0, None);
+    plain.live().unwrap();
+    assert!(plain.set.disks.values().any(holds_plain_text), "the search finds nothing");
+    seeds(40, |seed| {
+        let mut life = Life::new(seed, None);
+        life.set.encrypted = true;
+        life.live().unwrap();
+        drop(life);
+        assert!(pools_are_whole(), "a buffer leaked");
+    });
 }
 
 #[test]
