@@ -84,6 +84,8 @@ pub enum Error {
     ShuttingDown,
     #[error("line {line}: {cause}")]
     Line { line: usize, cause: Box<Error> },
+    #[error(transparent)]
+    Key(#[from] cairn_crypt::KeyError),
     #[error("{0}")]
     Other(String),
 }

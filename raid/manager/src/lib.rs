@@ -24,6 +24,7 @@ mod exports;
 mod growth;
 mod health;
 mod hooks;
+mod keys;
 mod label;
 mod layers;
 mod lifecycle;

@@ -112,7 +112,7 @@ impl Manager {
             drive_names: RefCell::default(),
             volumes: RefCell::default(),
             published: RefCell::default(),
-            hooks: RefCell::default(),
+            hooks: RefCell::new(alloc::vec![Rc::new(crate::keys::KeyHook)]),
             states: RefCell::default(),
             counter: Cell::new(0),
             events: RefCell::default(),
