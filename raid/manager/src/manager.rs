@@ -162,7 +162,7 @@ impl Manager {
         self.0.booted_at.set(Some(since_1970.saturating_sub(self.0.runtime.now() - Instant::ZERO)));
     }
 
-    pub(crate) fn wall_clock(&self) -> Option<Duration> {
+    pub fn wall_clock(&self) -> Option<Duration> {
         Some(self.0.booted_at.get()?.saturating_add(self.0.runtime.now() - Instant::ZERO))
     }
 

@@ -12,6 +12,7 @@ extern crate alloc;
 pub mod attributes;
 mod disk;
 mod error;
+pub mod managed;
 pub mod serial;
 mod snapshot;
 mod store;

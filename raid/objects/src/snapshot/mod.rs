@@ -63,7 +63,7 @@ pub enum SnapshotError {
     Store(#[from] Error),
     #[error(transparent)]
     Io(#[from] IoError),
-    #[error("the room for snapshots is full; delete one")]
+    #[error("the room for snapshots is full; delete one, or add to it with `size=`")]
     NoRoom,
     #[error("a volume can have at most {} snapshots; delete one", Snapshots::MAX)]
     TooMany,
@@ -238,6 +238,18 @@ impl Snapshots {
     /// Of the room that all the snapshots share.
     pub fn usage(&self) -> Option<Usage> {
         self.open_store().map(|store| store.usage())
+    }
+
+    /// Like [`usage`](Self::usage), once what has been deleted is free.
+    pub async fn settled_usage(&self) -> Result<Usage, Error> {
+        let store = self.store().await?;
+        store.settle().await?;
+        Ok(store.usage())
+    }
+
+    /// Whether it is time to warn.
+    pub fn is_low(room: &Usage) -> bool {
+        room.used_bytes >= room.capacity_bytes / 4 * 3
     }
 
     /// The before-images that a snapshot holds, some of which others may share.

@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 use core::ops::Range;
+use core::time::Duration;
 
 use cairn_block::{Buf, IoError, IoResult, Outcome, Request, Span};
 use cairn_engine::{Discipline, Io, Pool, Traits};
@@ -13,6 +14,9 @@ use crate::{Attributes, Error, Store};
 
 /// The most blocks whose before-images are saved in one step.
 const STEP_BLOCKS: u64 = 4 * CHUNK_BLOCKS as u64;
+
+const OFFLINE_RETRIES: u32 = 5;
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 enum Fault {
     /// The write fails, and the snapshots are unharmed.
@@ -62,7 +66,7 @@ impl Snapshots {
     /// The caller has its turn on the span.
     pub(super) async fn change_origin(&self, request: Request, span: Span) -> IoResult {
         let keeps_holes = !matches!(request, Request::Write { .. });
-        let mut reopened = false;
+        let mut failures = 0;
         while self.settle().await? {
             let live = self.live().len();
             let error = match self.preserve(span, keeps_holes).await {
@@ -74,8 +78,14 @@ impl Snapshots {
                 },
                 Err(Fault::Store(error)) => error,
             };
-            if core::mem::replace(&mut reopened, true) {
-                self.abandon(error, span).await?;
+            failures += 1;
+            match error {
+                // A companion may start a moment later than its origin.
+                Error::Io(IoError::Offline) if failures < OFFLINE_RETRIES => {
+                    self.runtime().sleep(RETRY_PAUSE).await
+                }
+                _ if failures > 1 => self.abandon(error, span).await?,
+                _ => {}
             }
         }
         self.settle().await?;
@@ -189,7 +199,7 @@ impl Snapshots {
         let usage = store.usage();
         if usage.used_bytes < usage.capacity_bytes / 2 {
             self.0.warned.set(false);
-        } else if usage.used_bytes >= usage.capacity_bytes / 4 * 3 && !self.0.warned.replace(true) {
+        } else if Self::is_low(&usage) && !self.0.warned.replace(true) {
             self.0.owner.notice(Notice::RoomIsLow(usage));
         }
     }

@@ -14,19 +14,28 @@ use crate::Error;
 pub struct ObjectDisk {
     store: Store,
     address: Address,
+    serial: u64,
     size: Rc<Cell<u64>>,
 }
 
 impl ObjectDisk {
     pub async fn open(store: &Store, address: Address) -> Result<Self, Error> {
-        let disk = Self { store: store.clone(), address, size: Rc::default() };
+        let serial = store.info(address).await?.serial;
+        let disk = Self { store: store.clone(), address, serial, size: Rc::default() };
         disk.refresh().await?;
         Ok(disk)
     }
 
-    /// Catches up with a change to the object's length.
+    pub fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    /// Catches up with a change to the object's length. Fails if it is gone, even if another has its id.
     pub async fn refresh(&self) -> Result<(), Error> {
         let record = self.store.locked(async |state| state.object(self.address).await).await?;
+        if record.serial != self.serial {
+            return Err(Error::NotFound(self.address));
+        }
         self.size.set(record.length.get().min(super::MAX_LENGTH).next_multiple_of(SECTOR as u64));
         Ok(())
     }
@@ -42,6 +51,7 @@ impl ObjectDisk {
 
     async fn serve(self, request: Request) -> IoResult {
         let Self { store, address, .. } = &self;
+        self.refresh().await?;
         match &request {
             Request::Read { offset, buf } => store.read(*address, *offset, buf).await?,
             Request::Write { offset, buf, .. } => store.overwrite(*address, *offset, buf).await?,
