@@ -11,7 +11,7 @@ use cairn_block::{Disk, Instant, Nic};
 use crate::console::{Port, shell};
 use crate::events::Severity;
 use crate::services::SERVICES;
-use crate::{Boot, Ending, Machine, System, screen};
+use crate::{Boot, Ending, Machine, System, VERSION, screen};
 
 /// How soon to try a serial port again that had no room, in case it does not interrupt.
 const PORT_RETRY: Duration = Duration::from_millis(2);
@@ -26,10 +26,22 @@ pub struct Appliance {
 impl Appliance {
     pub fn new(boot: &Boot<'_>, machine: Rc<dyn Machine>) -> Self {
         let system = System::new(boot, machine);
+        system.log(Severity::Info, format_args!("Cairn {VERSION}; type `help` for the commands"));
+        system.read_command_line(boot.command_line);
         SERVICES.iter().for_each(|start| start(&system));
         let shared = system.clone();
         system.runtime.detach(async move {
+            loop {
+                let event = shared.manager.next_event().await;
+                shared.log(event.severity, event.text);
+            }
+        });
+        let shared = system.clone();
+        system.runtime.detach(async move {
             shared.first_scan().await;
+            shared.manager.start().await;
+            shared.bring_up_network();
+            shared.runtime.yield_now().await;
             shell::run(shared).await;
         });
         Self { system, screen: Vec::new() }
@@ -40,12 +52,12 @@ impl Appliance {
     }
 
     pub fn add_disk(&mut self, disk: Box<dyn Disk>) {
-        self.log(&disk.info().serial);
+        self.system.manager.add_disk(disk);
     }
 
     /// NICs are named `eth0`, `eth1` and so on, in the order of these calls.
     pub fn add_nic(&mut self, nic: Box<dyn Nic>) {
-        self.log(nic.info().driver);
+        self.system.add_nic(nic);
     }
 
     /// Random bytes from a hardware generator or the hypervisor.
@@ -78,7 +90,12 @@ impl Appliance {
     pub fn poll(&mut self, now: Instant, console: &mut impl Port) -> bool {
         let system = &*self.system;
         let mut worked = system.terminal.receive(console);
-        worked |= system.runtime.poll(now);
+        worked |= system.poll_network(now);
+        if system.runtime.poll(now) {
+            // What the engine has just answered leaves in the same turn.
+            system.poll_network(now);
+            worked = true;
+        }
         worked | system.terminal.transmit(console)
     }
 
@@ -86,7 +103,7 @@ impl Appliance {
     pub fn deadline(&self) -> Option<Instant> {
         let system = &*self.system;
         let port = system.terminal.has_output().then(|| system.runtime.now() + PORT_RETRY);
-        [system.runtime.deadline(), port].into_iter().flatten().min()
+        [system.runtime.deadline(), system.network_deadline(), port].into_iter().flatten().min()
     }
 
     /// Whether a disk is at work, which makes a moment's polling worth more than a halt.

@@ -8,29 +8,12 @@ use core::cell::{Cell, RefCell};
 
 use cairn_block::Instant;
 use cairn_engine::{Runtime, Signal};
+pub use cairn_manager::Severity;
 
 use crate::text::printable;
 
 pub const MAX_EVENTS: usize = 1000;
 const MAX_EVENT_CHARS: usize = 400;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Severity {
-    Info,
-    Warning,
-    /// Data or redundancy was lost, or is out of reach.
-    Error,
-}
-
-impl Severity {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Info => "info",
-            Self::Warning => "warning",
-            Self::Error => "error",
-        }
-    }
-}
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Event {

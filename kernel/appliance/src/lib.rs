@@ -13,8 +13,10 @@ pub mod commands;
 pub mod console;
 pub mod events;
 mod machine;
+mod networking;
 mod screen;
 pub mod services;
+mod summary;
 mod system;
 pub mod text;
 

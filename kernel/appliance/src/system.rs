@@ -1,22 +1,26 @@
 //! The state that commands and services share.
 
 use alloc::rc::Rc;
+use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::any::Any;
 use core::cell::{Cell, RefCell};
 use core::fmt::Display;
 use core::time::Duration;
 
-use alloc::string::ToString;
 use cairn_block::Instant;
 use cairn_crypt::Generator;
 use cairn_engine::{Permit, Runtime, Semaphore, Signal};
+use cairn_manager::Manager;
+use cairn_net::{Network, NetworkConfig};
+use cairn_objects::managed::{SnapshotKeeper, StoreKeeper};
 
 use crate::budget::Budget;
 use crate::commands::Outcome;
 use crate::console::Terminal;
 use crate::events::{EventLog, Severity};
-use crate::{Boot, Machine};
+use crate::networking::Networking;
+use crate::{Boot, Machine, failure};
 
 /// How long the last words may take to leave the serial port.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
@@ -30,6 +34,12 @@ pub enum Ending {
 pub struct System {
     pub runtime: Runtime,
     pub machine: Rc<dyn Machine>,
+    pub manager: Manager,
+    /// The main loop borrows it only between the runtime's turns.
+    pub network: RefCell<Network>,
+    pub snapshots: SnapshotKeeper,
+    pub stores: StoreKeeper,
+    pub(crate) networking: Networking,
     pub events: EventLog,
     pub terminal: Terminal,
     random: RefCell<Generator>,
@@ -49,11 +59,27 @@ impl System {
     pub(crate) fn new(boot: &Boot<'_>, machine: Rc<dyn Machine>) -> Rc<Self> {
         let budget = Budget::new(boot.memory_bytes);
         let runtime = Runtime::new(budget.pools(&*machine));
-        Rc::new(Self {
+        let mut random = Generator::new(&boot.seed, boot.seed_is_good);
+        let (mut seed, mut network_seed) = ([0; 32], [0; 8]);
+        random.fill(&mut seed);
+        random.fill(&mut network_seed);
+        let manager = Manager::new(&runtime, seed, budget.map_cache_bytes);
+        let network = Network::new(NetworkConfig {
+            pool: runtime.pools().client.clone(),
+            socket_bytes: budget.network_bytes,
+            seed: u64::from_le_bytes(network_seed),
+        });
+        let system = Rc::new(Self {
+            // A store may lie on a volume that has snapshots, so its hook comes later.
+            snapshots: SnapshotKeeper::install(&manager, budget.map_cache_bytes / 32),
+            stores: StoreKeeper::install(&manager, budget.map_cache_bytes / 8),
+            networking: Networking::new(&runtime),
+            network: RefCell::new(network),
+            manager,
             events: EventLog::new(&runtime),
             terminal: Terminal::new(&runtime),
-            random: RefCell::new(Generator::new(&boot.seed, boot.seed_is_good)),
-            booted_at: Cell::new(machine.wall_clock().map(Duration::from_secs)),
+            random: RefCell::new(random),
+            booted_at: Cell::new(None),
             ending: Cell::new(None),
             command: Semaphore::new(&runtime, 1),
             scans: Cell::new(0),
@@ -62,7 +88,11 @@ impl System {
             screen_is_due: Cell::new(true),
             machine,
             runtime,
-        })
+        });
+        if let Some(seconds) = system.machine.wall_clock() {
+            system.set_wall_clock(Duration::from_secs(seconds));
+        }
+        system
     }
 
     pub fn log(&self, severity: Severity, text: impl Display) {
@@ -79,6 +109,11 @@ impl System {
         })
     }
 
+    /// All that needs a look, and what to do about it.
+    pub fn problems(&self) -> Vec<cairn_manager::Event> {
+        [self.manager.problems(), self.snapshots.problems(), self.stores.problems()].concat()
+    }
+
     pub fn uptime(&self) -> Duration {
         self.runtime.now() - Instant::ZERO
     }
@@ -90,6 +125,7 @@ impl System {
 
     pub fn set_wall_clock(&self, since_1970: Duration) {
         self.booted_at.set(Some(since_1970.saturating_sub(self.uptime())));
+        self.manager.set_wall_clock(since_1970);
     }
 
     /// Seconds since 1970 at `at`.
@@ -126,6 +162,7 @@ impl System {
         let before = self.scans.get();
         self.machine.rescan();
         self.scanned.wait_for(|| self.scans.get() > before).await;
+        self.manager.rescan().await;
     }
 
     /// Leave to run a command, unless the appliance is shutting down.
@@ -143,6 +180,9 @@ impl System {
             return Ok(());
         }
         self.ending.set(Some(ending));
+        // Clients are cut off first, so that they reconnect later and see no errors from a stopped volume.
+        self.network.borrow_mut().set_exports(&[]);
+        let stopped = self.manager.shutdown().await;
         let system = self.clone();
         self.runtime.detach(async move {
             let last_words = async {
@@ -155,6 +195,6 @@ impl System {
                 Ending::PowerOff => system.machine.power_off(),
             }
         });
-        Ok(())
+        stopped.map_err(|error| failure!("{error}; the machine goes down all the same"))
     }
 }

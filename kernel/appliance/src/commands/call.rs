@@ -2,12 +2,17 @@
 
 use alloc::rc::Rc;
 use alloc::string::{String, ToString};
+use alloc::vec::Vec;
 use core::fmt::{self, Display};
+use core::ops::RangeInclusive;
+use core::str::FromStr;
+
+use cairn_manager::Manager;
 
 use super::usage::Arguments;
 use crate::System;
 use crate::console::Secret;
-use crate::text::{Json, Table, parse_size, parse_switch};
+use crate::text::{Json, Table, parse_number, parse_size, parse_switch};
 
 /// Why a command was refused and what to do, in one line. Any error becomes one with `?`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,6 +62,10 @@ impl Call {
         Self { system: system.clone(), arguments }
     }
 
+    pub fn manager(&self) -> &Manager {
+        &self.system.manager
+    }
+
     /// An argument that the usage requires. A choice comes in lower case.
     pub fn arg(&self, index: usize) -> &str {
         self.optional_arg(index).unwrap_or_default()
@@ -67,8 +76,8 @@ impl Call {
     }
 
     /// The arguments from `index` on.
-    pub fn args_from(&self, index: usize) -> &[String] {
-        self.arguments.positional.get(index..).unwrap_or_default()
+    pub fn args_from(&self, index: usize) -> Vec<&str> {
+        self.arguments.positional.iter().skip(index).map(String::as_str).collect()
     }
 
     /// The value of `key=`.
@@ -120,6 +129,14 @@ impl Call {
             items.iter().for_each(|item| row(&mut table, item));
             self.table(&table);
         }
+    }
+
+    /// The value of `key=` as a whole number.
+    pub fn number<T>(&self, key: &str, range: RangeInclusive<T>) -> Result<Option<T>, Failure>
+    where
+        T: FromStr + PartialOrd + Display,
+    {
+        self.option(key).map(|text| parse_number(key, text, range)).transpose()
     }
 
     /// Says what is about to be destroyed and asks, unless `--yes` was given.

@@ -34,7 +34,7 @@ pub static NOUN: Noun = Noun {
 };
 
 async fn help(call: &Call) -> Outcome {
-    let word = |text: &String| Word { text: text.clone(), literal: false };
+    let word = |text: &&str| Word { text: (*text).into(), literal: false };
     explain(&call.system.terminal, &call.args_from(0).iter().map(word).collect::<Vec<_>>())
 }
 

@@ -34,7 +34,7 @@ async fn log(call: &Call) -> Outcome {
                 "number": event.number,
                 "time": call.system.unix_time_at(event.at),
                 "uptime_ms": event.at.as_micros() / 1000,
-                "severity": event.severity.name(),
+                "severity": event.severity.word(),
                 "text": &event.text,
             }
         },
@@ -43,7 +43,7 @@ async fn log(call: &Call) -> Outcome {
             let since_boot = || format!("+{}s", event.at.as_micros() / 1_000_000);
             let time =
                 call.system.unix_time_at(event.at).map_or_else(since_boot, |time| Date(time).to_string());
-            table.row(&[&time, &event.severity.name(), &event.text]);
+            table.row(&[&time, &event.severity.word(), &event.text]);
         },
         "Nothing has happened yet.",
     );

@@ -4,10 +4,26 @@
 //! arguments, tab completion, `help` and `docs/commands.md` all follow from that one entry.
 
 mod call;
+mod client;
+mod config;
+mod disk;
+pub mod export;
+mod group;
 mod help;
 mod log;
+mod net;
+pub mod object;
 mod power;
+mod remote;
+mod reshape;
+mod snapshot;
+mod spare;
+mod stats;
+mod status;
+mod store;
 mod usage;
+mod volume;
+mod volume_report;
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -20,13 +36,28 @@ pub use call::{Call, Failure, Outcome};
 pub use help::reference;
 pub(crate) use usage::Usage;
 
-use crate::console::words::Word;
+use crate::console::words::{Word, split};
 use crate::text::{closest, did_you_mean, join, quoted};
 use crate::{System, failure};
 
 /// In the order that `help` lists them.
 #[rustfmt::skip]
 pub static NOUNS: &[&Noun] = &[
+    &disk::NOUN,
+    &volume::NOUN,
+    &reshape::NOUN,
+    &spare::NOUN,
+    &config::NOUN,
+    &snapshot::NOUN,
+    &export::NOUN,
+    &client::NOUN,
+    &net::NOUN,
+    &remote::NOUN,
+    &store::NOUN,
+    &group::NOUN,
+    &object::NOUN,
+    &status::NOUN,
+    &stats::NOUN,
     &log::NOUN,
     &help::NOUN,
     &power::REBOOT,
@@ -129,6 +160,13 @@ fn unknown(noun: &str, verb: Option<&str>) -> Failure {
         None => did_you_mean(noun, nouns(), "type `help` for the list"),
     };
     failure!("there is no command {}; {hint}", quoted(noun))
+}
+
+/// The name of the command that `line` would run, if its arguments fit the usage.
+pub fn check(line: &str) -> Result<&'static str, Failure> {
+    let words = split(line)?;
+    let (command, rest) = find(&words)?;
+    Usage::of(command).check(rest).map(|_| command.name)
 }
 
 pub(crate) async fn run(system: &Rc<System>, words: &[Word]) -> Outcome {

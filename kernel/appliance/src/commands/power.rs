@@ -10,10 +10,10 @@ pub static REBOOT: Noun = Noun {
     names: &[],
     commands: &[Command {
         name: "reboot",
-        usage: "[--yes]",
+        usage: "",
         summary: "Stop the volumes cleanly and restart",
         details: "Every write that has been answered is made durable first. Rebuilds, scrubs and growth carry \
-                  on after the boot. It asks nothing, so `--yes` is accepted but not needed.",
+                  on after the boot.",
         examples: &["reboot"],
         run: |call| Box::pin(call.system.end(Ending::Reboot)),
     }],
@@ -24,7 +24,7 @@ pub static SHUTDOWN: Noun = Noun {
     names: &[],
     commands: &[Command {
         name: "shutdown",
-        usage: "[--yes]",
+        usage: "",
         summary: "Stop the volumes cleanly and power off",
         details: "Like `reboot`, but the machine stays off. The power button does the same.",
         examples: &["shutdown"],

@@ -117,6 +117,8 @@ impl Usage {
                 }
                 arguments.named.push((part.name, value.unwrap_or_default().into()));
             }
+            // So that a script need not know which commands ask.
+            (None, _) if looks_named && text.eq_ignore_ascii_case("--yes") => {}
             (_, Some(part)) if !looks_named && is_keyword(part.name) => {
                 let choice = part.name.split('|').find(|choice| choice.eq_ignore_ascii_case(text));
                 let refusal = || self.refuse(&format!("{} is not one of {}", quoted(text), part.name));

@@ -169,6 +169,18 @@ impl Terminal {
         next()
     }
 
+    /// Waits up to `patience` for a key, and takes it. The rest of a pasted script stays whole.
+    pub async fn any_key(&self, patience: Duration) -> bool {
+        self.room().await;
+        if self.peek(patience).await.is_none() {
+            return false;
+        }
+        if !self.input.borrow().iter().skip(2).any(|byte| matches!(byte, b'\r' | b'\n')) {
+            self.try_key();
+        }
+        true
+    }
+
     /// Waits up to `patience` for Ctrl-C. What was typed ahead of it is dropped with it, so that it
     /// stops a pasted script too; without it, everything typed stays for the next prompt.
     pub async fn interrupted(&self, patience: Duration) -> bool {

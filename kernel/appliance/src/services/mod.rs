@@ -1,7 +1,7 @@
 //! Tasks that run in the background for as long as the appliance does.
 //!
 //! To add one, write a file with a `start` function that detaches a task on the system's runtime,
-//! and name it in [`SERVICES`]. One that follows settings loops on `System::configuration_changed`.
+//! and name it in [`SERVICES`]. One that follows settings loops on `Manager::changed`.
 
 use alloc::rc::Rc;
 
@@ -10,5 +10,6 @@ use crate::System;
 /// Started in this order, before the first disk is read.
 #[rustfmt::skip]
 pub(crate) static SERVICES: &[fn(&Rc<System>)] = &[
+    crate::networking::start,
     crate::screen::start,
 ];

@@ -31,6 +31,14 @@ impl Table {
         self
     }
 
+    /// A name beside its value, if it has one.
+    pub fn field(&mut self, name: &str, value: Option<impl Display>) -> &mut Self {
+        match value.map(|value| value.to_string()).filter(|text| !text.is_empty()) {
+            Some(text) => self.row(&[&name, &text]),
+            None => self,
+        }
+    }
+
     /// Whether it has nothing but its headings.
     pub fn is_empty(&self) -> bool {
         self.rows.len() == usize::from(!self.right_aligned.is_empty())
