@@ -12,7 +12,7 @@ use cairn_engine::{
 };
 
 use crate::luks::{Passphrase, UnlockError};
-use crate::mapping::Builder;
+use crate::mapping::{Builder, Mapping};
 use crate::reserved::Reserved;
 use crate::scribe::{Page, Scribe, SharedScribe};
 use crate::{Choices, Refusal, Set, SetMember};
@@ -57,6 +57,7 @@ pub struct Assembly {
     pub root: Node,
     pub state: Rc<SetState>,
     keeper: Keeper,
+    mapping: Mapping,
     members: Vec<Rc<Member>>,
     /// The members in each group.
     width: usize,
@@ -146,7 +147,15 @@ impl Set {
                 piece(runtime, member, member.claim.place).ok_or(UnlockError::Io(IoError::OutOfRange))?;
             root = header.unlock(runtime, &place, passphrase, root).await?;
         }
-        Ok(Assembly { root, state, keeper, members, width: plan.geometry.width, redundant })
+        Ok(Assembly {
+            root,
+            state,
+            keeper,
+            mapping: plan.mapping,
+            members,
+            width: plan.geometry.width,
+            redundant,
+        })
     }
 }
 
@@ -168,9 +177,19 @@ impl Assembly {
         !self.redundant.is_empty()
     }
 
-    /// Puts a member out, as if it had failed.
-    pub fn fail(&self, slot: usize) {
-        self.members.get(slot).into_iter().for_each(|member| member.fail());
+    pub fn can_run_without(&self, slots: &[usize]) -> bool {
+        let left: Vec<bool> =
+            (0..self.members.len()).map(|slot| self.is_live(slot) && !slots.contains(&slot)).collect();
+        self.mapping.survives(&left, !self.state.unsynced.get())
+    }
+
+    /// Puts members out as if they had failed, and records that if the set is writable.
+    pub async fn fail(&self, slots: &[usize]) {
+        slots.iter().filter_map(|&slot| self.members.get(slot)).for_each(|member| member.fail());
+        // A set that cannot record it is read-only from here on, which is all that there is to say.
+        if self.keeper.writing(async {}).await.is_ok() {
+            let _ = self.settle().await;
+        }
     }
 
     /// Flushes and records the set as clean. No request may be in flight.
@@ -217,7 +236,10 @@ impl Assembly {
             }
         }
         if repair && report.unrepaired == 0 && self.state.unsynced.get() {
-            self.keeper.writing(async { self.state.unsynced.set(false) }).await?;
+            let _paused = gateway.pause().await;
+            if !progress.cancelled.get() {
+                self.keeper.writing(async { self.state.unsynced.set(false) }).await?;
+            }
         }
         Ok(Some(report))
     }

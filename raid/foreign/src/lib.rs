@@ -32,5 +32,5 @@ pub use luks::{Passphrase, UnlockError};
 pub use partitions::Partition;
 pub use probe::{Probe, probe};
 pub use refusal::Refusal;
-pub use set::{Choices, Set, SetMember, Source, Standing, family, group};
+pub use set::{Choices, Set, SetMember, Source, Standing, family, group, group_beside};
 pub use signature::{Class, Signature, erase};

@@ -18,8 +18,9 @@ use crate::{Class, Signature, contents};
 
 /// The most partitions of disklabels that are looked into on one disk.
 const MAX_LABELLED: usize = 16;
-/// The most sets that one disk has a part in. Later ones are only recognised.
-const MAX_RECORDS: usize = 128;
+/// Bounds the memory that is kept for one disk, at about a hundred ordinary sets. Later ones are only
+/// recognised.
+const MAX_ENTRIES: usize = 6000;
 
 /// One format's metadata, on a whole disk or in a partition.
 pub(crate) struct Claim {
@@ -51,6 +52,8 @@ pub struct Probe {
     signatures: Vec<Signature>,
     partitions: Vec<Partition>,
     pub(crate) claims: Vec<Rc<Claim>>,
+    /// In all the lists of their records.
+    entries: usize,
 }
 
 impl fmt::Debug for Probe {
@@ -109,8 +112,10 @@ impl Probe {
             Finding::Member(_, None) => {}
             Finding::Member(handler, Some(mut found)) => {
                 self.sign(Signature::new(handler.name, handler.class, place.span.len, &found.wipe), place);
-                let records: usize = self.claims.iter().map(|claim| claim.found.records.len()).sum();
-                found.records.truncate(MAX_RECORDS - records);
+                found.records.retain(|record| {
+                    self.entries += 1 + record.roster.len() + record.bad_blocks.len() + record.fields.len();
+                    self.entries <= MAX_ENTRIES
+                });
                 found.block = Vec::new();
                 self.claims.push(Rc::new(Claim {
                     handler,

@@ -16,7 +16,8 @@ pub enum Refusal {
     #[error("it holds no volume, only spares")]
     NoVolume,
     #[error(
-        "{disk} has rival signatures, {own} and {rival}; remove the outdated one with `foreign erase {disk} FORMAT`"
+        "{disk} has rival signatures, {own} and {rival}; remove the outdated one with `foreign erase {disk} \
+         FORMAT`, or add `force` to read this set first"
     )]
     Rivals { disk: String, own: String, rival: String },
     #[error(

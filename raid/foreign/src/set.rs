@@ -173,7 +173,7 @@ impl SetMember {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Choices {
     pub writable: bool,
-    /// Reads a set that is dirty and degraded, or the newer side of a split one.
+    /// Reads a set that has rivals or is dirty and degraded, or the newer side of a split one.
     pub force: bool,
     pub zone_layout: Option<ZoneLayout>,
 }
@@ -350,7 +350,10 @@ impl Set {
     }
 
     pub(crate) fn plan(&self, choices: Choices) -> Result<Plan<'_>, Refusal> {
-        self.current().try_for_each(SetMember::check_neighbours)?;
+        let rivalry = self.current().try_for_each(SetMember::check_neighbours);
+        if !choices.force {
+            rivalry.clone()?;
+        }
         let plan = self.draft(choices.zone_layout)?;
         let present: Vec<bool> = plan.slots.iter().map(Option::is_some).collect();
         if !plan.mapping.survives(&present, true) {
@@ -362,7 +365,7 @@ impl Set {
                 (!plan.mapping.survives(&present, !self.is_unsynced())).then_some(Refusal::DirtyAndDegraded)
             }
         };
-        match doubt {
+        match rivalry.err().or(doubt) {
             Some(doubt) if !choices.force => Err(doubt),
             Some(_) if choices.writable => Err(Refusal::ReadOnly("it is only forced")),
             _ if choices.writable => {
@@ -399,9 +402,25 @@ pub fn family(format: &'static str) -> &'static str {
 
 /// The sets on `sources`, by name.
 pub fn group(sources: impl IntoIterator<Item = Source>) -> Vec<Set> {
+    group_beside(sources, &[])
+}
+
+/// As [`group`], but without the rivals of the `active` sets.
+pub fn group_beside(sources: impl IntoIterator<Item = Source>, active: &[&Set]) -> Vec<Set> {
     let mut groups: BTreeMap<String, Vec<SetMember>> = BTreeMap::new();
     for source in sources.into_iter().map(Rc::new) {
-        for claim in &source.probe.claims {
+        let in_use = active
+            .iter()
+            .flat_map(|set| set.current())
+            .filter(|member| (&member.source.name, &member.source.serial) == (&source.name, &source.serial));
+        let in_use: Vec<&Claim> = in_use.map(|member| &*member.claim).collect();
+        let is_free = |claim: &&Rc<Claim>| {
+            in_use.iter().all(|used| {
+                !used.place.overlaps(claim.place)
+                    || (used.place, used.handler.name) == (claim.place, claim.handler.name)
+            })
+        };
+        for claim in source.probe.claims.iter().filter(is_free) {
             for (index, record) in claim.found.records.iter().enumerate() {
                 let member = SetMember {
                     source: source.clone(),

@@ -44,7 +44,9 @@ impl Manager {
             .filter(|volume| volume.parent.is_none())
             .map(|volume| self.volume_view(volume))
             .collect();
-        views.extend(self.0.published.borrow().iter().map(published_view));
+        views.extend(
+            self.0.published.borrow().iter().map(|volume| self.with_foreign_counts(published_view(volume))),
+        );
         views.sort_by(|one, other| one.name.cmp(&other.name));
         views
     }
@@ -57,7 +59,7 @@ impl Manager {
     pub fn volume_by_id(&self, id: crate::VolumeId) -> Option<VolumeView> {
         self.by_id(id)
             .map(|volume| self.volume_view(&volume))
-            .or_else(|| self.published(id).as_ref().map(published_view))
+            .or_else(|| self.published(id).map(|volume| self.with_foreign_counts(published_view(&volume))))
     }
 
     /// The volumes that a drive's label grants space to.

@@ -16,6 +16,8 @@ use crate::label::{Claim, Label};
 use crate::multipath::Multipath;
 use crate::shape::{Shape, Subdisk};
 
+const PROBE_HEAP_BYTES: usize = 256 << 10;
+
 /// What the last look at a disk made of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -143,7 +145,10 @@ impl Disk {
         };
         share(&mut label);
         label.claims.sort_unstable();
+        // Most probes take less than this, and it keeps down how many could take more.
+        let room = heap.acquire(PROBE_HEAP_BYTES).await;
         let mut probe = cairn_foreign::probe(runtime, &self.node, self.info().logical_sector_bytes).await;
+        drop(room);
         match (standing, &probe) {
             (Standing::Unlabelled, Err(_)) => standing = Standing::Unreadable,
             (Standing::Arrived, Ok(probe)) if self.was_taken_over(runtime, probe).await => {

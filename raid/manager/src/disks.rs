@@ -77,6 +77,9 @@ impl Manager {
 
     /// Puts a drive out of all its volumes, after a reboot too, until it is revived or erased.
     pub async fn fail_disk(&self, name: &str) -> Result<()> {
+        if self.fail_foreign_member(name).await? {
+            return Ok(());
+        }
         let (_admin, disk) = (self.begin().await?, self.find_disk(name)?);
         let drive = self.drive_on(&disk)?;
         for volume in self.all_volumes() {

@@ -112,7 +112,10 @@ impl Manager {
             drive_names: RefCell::default(),
             volumes: RefCell::default(),
             published: RefCell::default(),
-            hooks: RefCell::new(alloc::vec![Rc::new(crate::keys::KeyHook)]),
+            hooks: RefCell::new(alloc::vec![
+                Rc::new(crate::keys::KeyHook),
+                Rc::new(crate::foreign::ForeignHook)
+            ]),
             states: RefCell::default(),
             counter: Cell::new(0),
             events: RefCell::default(),

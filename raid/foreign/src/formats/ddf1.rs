@@ -11,7 +11,7 @@ use cairn_engine::{ParityLayout, Raid10Layout};
 
 use crate::Refusal;
 use crate::fields::{Block, Field, fields, sector_at, sectors};
-use crate::geometry::{Geometry, Shape};
+use crate::geometry::{Geometry, MAX_SLOTS, Shape};
 use crate::handler::{Found, Handler, Record, Role, Seat, unsupported};
 use crate::view::View;
 
@@ -28,7 +28,7 @@ const BAD_BLOCK_MAGIC: u64 = 0xabad_b10c;
 const ENTRY_BYTES: usize = 64;
 const UNUSED_REFERENCE: u64 = 0xffff_ffff;
 const MAX_VOLUMES: usize = 64;
-const MAX_DISKS: usize = 1024;
+const MAX_DISKS: usize = 256;
 
 const DISK_ONLINE: u64 = 0x01;
 const DISK_FAILED_OR_MISSING: u64 = 0x42;
@@ -182,7 +182,7 @@ impl<'a> Metadata<'a> {
         let references =
             configuration.entries(SECTOR, 4, max_elements).map(|entry| entry.get(ELEMENT_REFERENCE));
         let listed: Vec<(usize, u64)> =
-            references.enumerate().filter(|(_, at)| *at != UNUSED_REFERENCE).collect();
+            references.enumerate().filter(|(_, at)| *at != UNUSED_REFERENCE).take(MAX_SLOTS).collect();
         // Unused entries are lost members if the rest keep within the width, and mere gaps if not.
         let gaps = listed.last().is_some_and(|(index, _)| *index >= width);
         let group = if configuration.get(SECONDARY_ELEMENTS) > 1 {

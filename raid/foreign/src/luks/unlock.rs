@@ -2,6 +2,10 @@
 
 use alloc::vec;
 use alloc::vec::Vec;
+use core::cell::Cell;
+use core::future::poll_fn;
+use core::pin::pin;
+use core::task::Poll;
 
 use cairn_block::{IoError, SECTOR};
 use cairn_crypt::{Argon2, Argon2Kind, Cost, Crypt, KdfError, Plain, Zeroizing, pbkdf2, wipe_stack};
@@ -22,12 +26,16 @@ pub struct Passphrase<'a> {
     pub text: &'a [u8],
     /// The most that Argon2 may take.
     pub memory_limit_bytes: usize,
+    /// A header can ask for hours of work. Setting this ends it.
+    pub cancelled: Option<&'a Cell<bool>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UnlockError {
     #[error("wrong passphrase; try again")]
     WrongPassphrase,
+    #[error("it was cancelled")]
+    Cancelled,
     #[error(transparent)]
     Kdf(#[from] KdfError),
     #[error("a key slot cannot be read: {0}")]
@@ -138,7 +146,12 @@ impl Header {
         passphrase: Passphrase<'_>,
         data: Node,
     ) -> Result<Node, UnlockError> {
-        let xts = self.volume_key(runtime, disk, passphrase).await.map(|key| Xts::new(&key));
+        let mut search = pin!(self.volume_key(runtime, disk, passphrase));
+        let key = poll_fn(|context| match passphrase.cancelled.is_some_and(Cell::get) {
+            true => Poll::Ready(Err(UnlockError::Cancelled)),
+            false => search.as_mut().poll(context),
+        });
+        let xts = key.await.map(|key| Xts::new(&key));
         wipe_stack();
         let xts = xts?.ok_or(UnlockError::WrongPassphrase)?;
         Ok(Crypt::plain(

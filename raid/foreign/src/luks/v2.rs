@@ -22,6 +22,8 @@ const BINARY_BYTES: usize = 4096;
 /// The second copy follows the first, whose size is a power of two from 16 KiB to 4 MiB.
 const SECOND_OFFSET_SHIFTS: core::ops::RangeInclusive<u32> = 14..=22;
 const MAX_HEADER_BYTES: usize = 512 << 10;
+/// cryptsetup leaves room for 12 KiB unless told otherwise.
+const MAX_JSON_BYTES: usize = 64 << 10;
 const INCOMPLETE: Refusal = Refusal::Damaged("a value is missing from its JSON");
 
 fields!(FIELDS {
@@ -90,6 +92,9 @@ fn slot(slot: Json<'_>) -> Result<Slot, Refusal> {
 }
 
 fn header(view: &View, json: Json<'_>) -> Result<Header, Refusal> {
+    if json.0.len() >= MAX_JSON_BYTES {
+        return unsupported("64 KiB or more of JSON");
+    }
     if let Some(needed) = json.get("config").get("requirements").get("mandatory").items().next() {
         let reencrypting = needed.text().contains("reencrypt");
         return if reencrypting { Err(Refusal::Reshaping) } else { unsupported(quoted(needed.text())) };
@@ -153,6 +158,7 @@ pub(super) fn read(view: &View) -> Option<Found> {
     let record = match sound.rev().max_by_key(|block| block.get(SEQUENCE)) {
         Some(block) => {
             let json = Json(block.at(BINARY_BYTES).bytes.split(|&byte| byte == 0).next().unwrap_or_default());
+            let json = Json(&json.0[..json.0.len().min(MAX_JSON_BYTES)]);
             let mut fields = block.describe(FIELDS);
             let segment = json.get("segments").get("0");
             fields.push(("ENCRYPTION", quoted(segment.get("encryption").text())));

@@ -79,7 +79,8 @@ impl Rig {
     ) -> Result<Active, ActivateError> {
         let (runtime, set, text) = (self.machine.runtime.clone(), set.clone(), passphrase.to_owned());
         let assembly = self.run(async move {
-            let passphrase = Passphrase { text: text.as_bytes(), memory_limit_bytes: 256 << 20 };
+            let passphrase =
+                Passphrase { text: text.as_bytes(), memory_limit_bytes: 256 << 20, cancelled: None };
             set.activate(&runtime, choices, &Semaphore::new(&runtime, 1), passphrase).await
         })?;
         let gateway = Gateway::new(&self.machine.runtime, Some(assembly.root.clone()));

@@ -1,11 +1,11 @@
 //! Recognising, erasing, partitions, and disks with more than one signature.
 
 use cairn_block::Span;
-use cairn_foreign::{Class, Refusal, Signature, erase};
+use cairn_foreign::{Choices, Class, Refusal, Signature, erase, group_beside};
 use cairn_foreign_sets::{Level, all_built, build, dos_record, from_environment, gpt, luks_header};
 use cairn_sim::SimDisk;
 
-use crate::rig::{READ_ONLY, Rig, disks_of};
+use crate::rig::{FORCED, READ_ONLY, Rig, disks_of};
 
 fn signatures(rig: &Rig, disk: &SimDisk) -> Vec<Signature> {
     rig.source(disk).probe.signatures().to_vec()
@@ -90,6 +90,10 @@ fn rivals_are_refused_until_one_is_erased() {
     assert!(
         sets.len() == 2 && sets.iter().all(|set| matches!(set.check(READ_ONLY), Err(Refusal::Rivals { .. })))
     );
+    let md = sets.iter().find(|set| set.format() == "md").unwrap();
+    assert_eq!(md.check(FORCED), Ok(()));
+    assert!(matches!(md.check(Choices { writable: true, ..FORCED }), Err(Refusal::ReadOnly(_))));
+    assert_eq!(group_beside(disks.iter().map(|disk| rig.source(disk)), &[md]).len(), 1);
     wipe(&rig, &disks[0], Some("lsi"));
     assert_eq!(rig.only_set(&disks).check(READ_ONLY), Ok(()));
 }
