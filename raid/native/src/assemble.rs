@@ -9,7 +9,7 @@ use crate::array::Array;
 use crate::format::root::{CatchUp, GrowthMark, Root};
 use crate::format::{Seq, member_bytes};
 use crate::geometry::Geometry;
-use crate::history::{Behind, behind, elect, reached_in};
+use crate::history::{Behind, Epoch, behind, elect, is_in, reached_in};
 use crate::member::{Found, Member, ProbeError, empty_root, probe};
 use crate::recover::{Chain, LogReader};
 use crate::report::Report;
@@ -45,6 +45,10 @@ impl Candidate<'_> {
         self.found.root.as_ref().filter(|_| self.trusted)
     }
 
+    fn is_in(&self, epoch: &Epoch) -> bool {
+        self.witness().is_some_and(|root| is_in(root, self.found.spec.index, epoch))
+    }
+
     /// A root that has a part in the volume's history.
     fn witness(&self) -> Option<&Root> {
         self.root().filter(|root| !root.added)
@@ -71,19 +75,16 @@ impl<'a> Assembly<'a> {
             if leader.history.current().generation > self.layout.generation {
                 return Err(offline(Reason::OldLayout));
             }
-            let in_epoch = candidates.iter().filter(|candidate| {
-                candidate.witness().is_some_and(|root| root.history.is_in(leader.history.current()))
-            });
-            let reached = in_epoch
+            let in_epoch = candidates.iter().filter(|candidate| candidate.is_in(leader.history.current()));
+            let level = in_epoch
                 .clone()
                 .filter_map(Candidate::root)
-                .map(|root| if root.unsettled { Seq::NEVER } else { root.checkpoint })
-                .min();
+                .all(|root| !root.unsettled && root.checkpoint == leader.checkpoint);
             let logs: Vec<_> = in_epoch.map(|candidate| candidate.found.device.clone()).collect();
             let wary = logs.len() < 2 || self.layout.members().count() - logs.len() + 1 >= self.log_copies();
             let mut log =
                 LogReader::new(self.shared, logs, leader.history.current().id, self.layout.log_bytes, wary);
-            let mut chain = log.chain(reached.unwrap_or_default()).await;
+            let mut chain = log.chain(if level { leader.checkpoint } else { Seq::NEVER }).await;
             let current = self.current(&candidates, leader, &mut chain);
             let complete = |id: MemberId| {
                 let found = candidates
@@ -195,7 +196,7 @@ impl<'a> Assembly<'a> {
     fn current(&self, candidates: &[Candidate], leader: &Root, chain: &mut Chain) -> Vec<MemberId> {
         let epoch = leader.history.current();
         let in_epoch =
-            || candidates.iter().filter_map(Candidate::witness).filter(|root| root.history.is_in(epoch));
+            || candidates.iter().filter(|candidate| candidate.is_in(epoch)).filter_map(Candidate::root);
         let (from, to) = chain
             .ends()
             .filter(|&(_, to)| to >= leader.checkpoint)
@@ -216,7 +217,7 @@ impl<'a> Assembly<'a> {
             if root.added {
                 return epoch.generation < root.history.current().generation;
             }
-            root.history.is_in(epoch) && (from..=to).contains(&root.checkpoint)
+            candidate.is_in(epoch) && (from..=to).contains(&root.checkpoint)
         };
         candidates.iter().filter(is_current).map(|candidate| candidate.found.spec.id).collect()
     }

@@ -20,6 +20,10 @@ pub const MAX_EPOCHS: usize = 64;
 pub struct Roster(pub [u8; 32]);
 
 impl Roster {
+    fn contains(&self, index: u8) -> bool {
+        self.0[usize::from(index / 8)] & 1 << (index % 8) != 0
+    }
+
     fn union(self, other: Self) -> Self {
         Self(core::array::from_fn(|at| self.0[at] | other.0[at]))
     }
@@ -52,8 +56,6 @@ pub struct History {
     /// Oldest first. Those after `effective` were proposed, and not confirmed on this member.
     pub epochs: Vec<Epoch>,
     pub effective: usize,
-    /// The last one is being proposed by the very checkpoint that wrote this.
-    pub proposing: bool,
 }
 
 impl History {
@@ -67,7 +69,7 @@ impl History {
             written: false,
             members: Roster::default(),
         };
-        Self { epochs: vec![epoch], effective: 0, proposing: false }
+        Self { epochs: vec![epoch], effective: 0 }
     }
 
     pub fn current(&self) -> &Epoch {
@@ -78,15 +80,8 @@ impl History {
         self.epochs.iter().position(|epoch| epoch.id == id)
     }
 
-    /// Whether a member with this history belongs to `epoch`.
-    pub fn is_in(&self, epoch: &Epoch) -> bool {
-        self.current().id == epoch.id
-            || (self.proposing && self.epochs.last().is_some_and(|last| last.id == epoch.id))
-    }
-
     /// Remembers the proposals that `other` saw, one of which an absent member may have confirmed.
     pub fn absorb(&mut self, other: &Self) {
-        self.proposing = false;
         for epoch in &other.epochs[other.effective + 1..] {
             if self.find(epoch.id).is_none() {
                 self.push(*epoch);
@@ -98,12 +93,10 @@ impl History {
         self.epochs[self.effective + 1..].iter_mut().for_each(|abandoned| abandoned.written = false);
         let number = self.epochs.iter().map(|epoch| epoch.number).max().unwrap_or(0) + 1;
         self.push(Epoch { id, number, after, generation, written, members });
-        self.proposing = true;
     }
 
     pub fn confirm(&mut self) {
         self.effective = self.epochs.len() - 1;
-        self.proposing = false;
     }
 
     /// When full, forgets an epoch whose members have all moved on, so that one who stays away is
@@ -129,6 +122,15 @@ impl History {
         }
         self.epochs.push(epoch);
     }
+}
+
+/// Whether a member belongs to `epoch`: it confirmed it, or has stood still since it was proposed.
+pub fn is_in(member: &Root, index: u8, epoch: &Epoch) -> bool {
+    let history = &member.history;
+    history.find(epoch.id).is_some_and(|at| {
+        at == history.effective
+            || (at > history.effective && member.checkpoint == epoch.after && epoch.members.contains(index))
+    })
 }
 
 /// How a member stands to one that has all its clients' writes.

@@ -134,7 +134,7 @@ impl LogReader {
     }
 
     /// The records written since the log last started over. It is not worth following if it
-    /// began at or before `checkpoint`, which every member has reached.
+    /// began at or before `checkpoint`, which is that of every member.
     pub async fn chain(&mut self, checkpoint: Seq) -> Chain {
         let mut next: Option<(Link, Vec<Op>)> = None;
         let newest =

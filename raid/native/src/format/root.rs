@@ -17,11 +17,10 @@ pub const MAX_LOST_RANGES: usize = 256;
 /// Counters beyond this cannot have come from real use, and refusing them rules out overflow.
 const MAX_COUNT: u64 = 1 << 62;
 
-const PROPOSING: u32 = 1 << 0;
-const ADDED: u32 = 1 << 1;
-const UNSETTLED: u32 = 1 << 2;
-const CATCHING_UP: u32 = 1 << 3;
-const SCRUBBING: u32 = 1 << 4;
+const ADDED: u32 = 1 << 0;
+const UNSETTLED: u32 = 1 << 1;
+const CATCHING_UP: u32 = 1 << 2;
+const SCRUBBING: u32 = 1 << 3;
 
 /// The member is right for the rows before `cursor`, and for later ones unchanged since `base`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,7 +129,6 @@ impl Root {
     /// A whole number of blocks.
     pub fn encode(&self) -> Vec<u8> {
         let flags = [
-            (self.history.proposing, PROPOSING),
             (self.added, ADDED),
             (self.unsettled, UNSETTLED),
             (self.catch_up.is_some(), CATCHING_UP),
@@ -226,11 +224,7 @@ impl Root {
             member: MemberId(frame.member.get()),
             counter: body.counter.get(),
             checkpoint: Seq(body.checkpoint.get()),
-            history: History {
-                epochs: epochs.collect(),
-                effective: body.effective_epoch.into(),
-                proposing: flag(PROPOSING),
-            },
+            history: History { epochs: epochs.collect(), effective: body.effective_epoch.into() },
             added: flag(ADDED),
             unsettled: flag(UNSETTLED),
             columns: body.columns,

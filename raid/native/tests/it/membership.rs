@@ -170,3 +170,22 @@ fn a_newer_format_is_refused_untouched() {
     assert_eq!(set.boot().native.state(), State::Offline(Reason::NewerFormat(2)));
     assert_eq!(written(&set), before);
 }
+
+#[test]
+fn a_cut_at_any_point_of_the_first_write_leaves_every_member_current() {
+    for (writes, away) in (1..60).flat_map(|writes| (0..3).map(move |away| (writes, away))) {
+        let mut set = Set::single(Raid5, 3, 2);
+        let (bytes, boot) = (set.fill(), set.boot());
+        boot.machine.cut_power_after(writes);
+        let mut io = boot.gateway.submit(Request::Write {
+            offset: 0,
+            buf: boot.machine.buffer(&bytes[..4096]),
+            fua: true,
+        });
+        let _ = boot.machine.run_until(|| io.try_take());
+        drop(boot);
+        // A scrub rewrites the roots without beginning an epoch.
+        set.boot_without(&[away]).scrub().unwrap();
+        set.boot_without(&[(away + 1) % 3]).assert_holds(&bytes);
+    }
+}

@@ -424,6 +424,13 @@ fn two_thousand_power_cuts_break_no_promise() {
 }
 
 #[test]
+fn a_record_that_surfaces_after_a_recovery_reaches_every_member() {
+    for seed in [6245, 10115] {
+        assert_eq!(Life::new(seed, None).live(), Ok(()));
+    }
+}
+
+#[test]
 fn the_simulator_notices_each_rule_that_is_removed() {
     use Rule::*;
     let rules = [
