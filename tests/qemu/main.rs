@@ -1,4 +1,5 @@
 //! Tests that boot the real image under QEMU. The harness is this package's library.
 
 mod boot;
+mod encryption;
 mod harness;

@@ -34,6 +34,7 @@ pub const TESTS: &[Package] = &[
     Package("e2fsprogs", "mke2fs"),
     Package("libiscsi-bin", "iscsi-inq"),
     Package("libnbd-bin", "nbdcopy"),
+    Package("openssl", "openssl"),
     Package("ovmf", crate::qemu::UEFI_FIRMWARE),
     Package("qemu-utils", "qemu-img"),
 ];

@@ -10,6 +10,7 @@ mod disk;
 pub mod export;
 mod group;
 mod help;
+mod key;
 mod log;
 mod net;
 pub mod object;
@@ -46,6 +47,8 @@ pub static NOUNS: &[&Noun] = &[
     &disk::NOUN,
     &volume::NOUN,
     &reshape::NOUN,
+    &key::LOCKING,
+    &key::NOUN,
     &spare::NOUN,
     &config::NOUN,
     &snapshot::NOUN,

@@ -23,12 +23,15 @@ pub static NOUN: Noun = Noun {
     commands: &[
         Command {
             name: "volume create",
-            usage: "NAME LEVEL DISK... [size=SIZE] [strip=SIZE] [checksums=on|off] [groups=N]",
+            usage: "NAME LEVEL DISK... [size=SIZE] [strip=SIZE] [checksums=on|off] [groups=N] [encrypt=on|off] \
+                    [cipher=aes-256-xts|aes-128-xts] [keydisk=DISK] [memory=SIZE] [time=MILLISECONDS]",
             summary: "Make a volume, which is ready at once",
             details: "LEVEL is concat, raid0, raid1, raid4, raid5, raid6, raid10, raid50 or raid60. The default \
                       size is all that fits; leave some room if you will want snapshots. A strip is 4k to 4M, \
                       and 64k by default. `checksums=off` gives up the detection of silent damage. `groups=` \
                       is the number of parity groups in a raid50 or raid60.\n\
+                      `encrypt=on` asks for a passphrase, or takes a key disk; `help key add` explains \
+                      `keydisk=`, `memory=` and `time=`.\n\
                       A new volume reads as zeros. A disk that holds anything recognisable, other than Cairn's \
                       free space, is refused until `disk erase` has cleared it.",
             examples: &[
@@ -126,7 +129,7 @@ async fn create(call: &Call) -> Outcome {
     spec.strip_bytes = call.size("strip")?;
     spec.checksums = call.switch("checksums")?.unwrap_or(true);
     spec.groups = call.number("groups", 2..=64)?;
-    call.manager().create_volume(&spec).await?;
+    super::key::create_volume(call, spec).await?;
     let volume = call.manager().volume(call.arg(0))?;
     call.say(format_args!(
         "Volume {} is {}: {}, {}.",
