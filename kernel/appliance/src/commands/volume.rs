@@ -6,7 +6,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use cairn_manager::{JobKind, Level, VolumeSpec};
+use cairn_manager::{Level, VolumeSpec};
 
 use super::volume_report::{list, report_lost, show};
 use super::{Call, Command, Noun, Outcome};
@@ -194,12 +194,7 @@ async fn wait(call: &Call) -> Outcome {
     }
     let volume = call.manager().volume(name)?;
     call.say(format_args!("Volume {} is {}, {}.", volume.name, volume.state, Size(volume.size_bytes)));
-    if kind == Some(JobKind::Scrub) || volume.repaired + volume.unrecoverable > 0 {
-        call.say(format_args!(
-            "Blocks repaired: {}. Unrecoverable: {}.",
-            volume.repaired, volume.unrecoverable
-        ));
-    }
+    call.say(format_args!("Blocks repaired: {}. Unrecoverable: {}.", volume.repaired, volume.unrecoverable));
     report_lost(call, &volume);
     Ok(())
 }

@@ -162,7 +162,7 @@ fn tree(volume: &VolumeView) -> Table {
 fn whereabouts(subdisk: &SubdiskView) -> String {
     let MemberErrors { read, checksum, write } = subdisk.errors;
     let parts = [
-        Some(format!("drive {}", subdisk.drive)),
+        Some(subdisk.drive.clone()),
         subdisk.disk.as_ref().map(|disk| format!("on {disk}")),
         (!subdisk.serial.is_empty() && subdisk.serial != subdisk.drive)
             .then(|| format!("(serial {})", subdisk.serial)),

@@ -39,8 +39,10 @@ fn plausible_line(rng: &mut Rng) -> String {
 
 /// Leaves whatever question is open, and checks that the next command is served.
 fn recover(bench: &mut Bench) {
-    bench.send("\r\x03\x03help xyzzy\r");
-    bench.read_until("no command `xyzzy`");
+    // Noise may recall an earlier probe from the history, so each is different.
+    let probe = format!("xyzzy{}", bench.raw_transcript().len());
+    bench.send(format!("\r\x03\x03help {probe}\r"));
+    bench.read_until(&format!("no command `{probe}`"));
 }
 
 #[test]

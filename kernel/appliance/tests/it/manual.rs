@@ -39,35 +39,43 @@ fn every_command_has_help_whose_examples_fit_its_usage() {
     assert!(NOUNS.iter().all(|noun| overview.contains(noun.name)));
 }
 
-/// Types each command in the page's transcripts. Its output must be as shown, where that has no digits.
-fn follow(name: &str, mib: u64) {
-    let (text, mut bench) = (std::fs::read_to_string(page(name)).unwrap(), Bench::boot(&disks(5, mib)));
-    let transcripts = text.split("```").skip(1).step_by(2);
-    let exchanges: Vec<&str> = transcripts.flat_map(|block| block.split(PROMPT).skip(1)).collect();
-    assert!(exchanges.len() > 5);
-    for exchange in exchanges {
-        let (line, shown) = exchange.split_once('\n').unwrap();
+/// What must not change in a transcript: all but figures and progress bars.
+fn gist(text: &str) -> Vec<&str> {
+    let words = text.lines().filter(|line| !line.starts_with(['|', '['])).flat_map(str::split_whitespace);
+    words.filter(|word| !word.contains(|c: char| c.is_ascii_digit())).collect()
+}
+
+/// Types each command in the page's transcripts, and compares the output. `CAIRN_BLESS=1` copies it in.
+fn follow(name: &str) {
+    let disks = disks(5, 4096);
+    disks.iter().for_each(|disk| disk.info().bus = "ahci");
+    let (text, mut bench) = (std::fs::read_to_string(page(name)).unwrap(), Bench::boot(&disks));
+    let mut replay = |exchange: &str| {
+        let line = exchange.lines().next().unwrap();
         let said = bench.attempt(line);
-        println!("{PROMPT}{line}\n{said}");
-        let words = |text: &str| -> Vec<String> {
-            let lines = text.lines().filter(|line| !line.starts_with(['[', '|']));
-            lines
-                .flat_map(str::split_whitespace)
-                .filter(|word| !word.contains(|c: char| c.is_ascii_digit()))
-                .map(Into::into)
-                .collect()
-        };
-        assert_eq!(words(&said), words(shown), "{line}");
+        assert!(said.ends_with("ok"), "{line}: {said}");
+        let lines = said.lines().filter(|line| !line.starts_with('|') || line.ends_with("100%"));
+        format!("{PROMPT}{line}\n{}", lines.flat_map(|line| [line, "\n"]).collect::<String>())
+    };
+    let blocks = text.split("```").map(|block| match block.strip_prefix(&format!("\n{PROMPT}")) {
+        Some(transcript) => format!("\n{}", transcript.split(PROMPT).map(&mut replay).collect::<String>()),
+        None => block.into(),
+    });
+    let replayed = blocks.collect::<Vec<_>>().join("```");
+    assert!(replayed.matches(PROMPT).count() > 5);
+    match std::env::var_os("CAIRN_BLESS") {
+        Some(_) => std::fs::write(page(name), replayed).unwrap(),
+        None => assert_eq!(gist(&replayed), gist(&text), "{replayed}"),
     }
 }
 
 #[test]
 fn the_first_array_can_be_followed() {
-    follow("first-array.md", 4096);
+    follow("first-array.md");
 }
 
 #[test]
 fn the_pages_on_snapshots_and_objects_can_be_followed() {
-    follow("snapshots.md", 4096);
-    follow("objects.md", 4096);
+    follow("snapshots.md");
+    follow("objects.md");
 }

@@ -47,12 +47,8 @@ fn ctrl_c_leaves_a_progress_bar_and_the_job_goes_on() {
     disks.iter().for_each(|disk| disk.faults().hang = true);
     bench.send("volume wait v\r");
     bench.read_until("| scrub ");
-    assert!(
-        bench
-            .press("volume delete v --yes\r\x03")
-            .unwrap()
-            .ends_with("error: stopped waiting; the scrub goes on")
-    );
+    bench.send("volume delete v --yes\r\x03");
+    bench.read_until("\nerror: stopped waiting; the scrub goes on\n");
     disks.iter().for_each(|disk| disk.faults().hang = false);
     assert!(bench.run("volume wait v").contains("Volume v is online"));
 }

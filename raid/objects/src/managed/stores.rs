@@ -235,13 +235,18 @@ impl StoreKeeper {
 
     async fn offer_disks(&self, id: VolumeId, open: &Open) {
         for binding in self.bindings(id).unwrap_or_default() {
-            let known =
-                open.disks.borrow().get(&disk_id(&open.store, &binding)).map(|(disk, _)| disk.clone());
-            // A disk whose object is gone fails its requests, and `problems` names it.
-            _ = match known {
-                Some(disk) => disk.refresh().await.map_err(Error::from),
-                None => self.offer(id, open, &binding).await,
-            };
+            let published = disk_id(&open.store, &binding);
+            let known = open.disks.borrow().get(&published).cloned();
+            match known {
+                // One that cannot be offered is named by `problems`.
+                None => _ = self.offer(id, open, &binding).await,
+                Some((disk, gateway)) => {
+                    if let Err(crate::Error::NotFound(_)) = disk.refresh().await {
+                        open.disks.borrow_mut().remove(&published);
+                        self.withdraw(published, &gateway).await;
+                    }
+                }
+            }
         }
     }
 
