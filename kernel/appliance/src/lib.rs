@@ -19,6 +19,7 @@ pub mod services;
 mod summary;
 mod system;
 pub mod text;
+mod watch;
 
 pub use appliance::Appliance;
 pub use console::Port;

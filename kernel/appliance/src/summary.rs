@@ -18,7 +18,7 @@ pub fn job_name(kind: JobKind) -> &'static str {
 }
 
 /// How far a job has come, out of `whole`.
-pub fn job_share(job: &Job, whole: u8) -> usize {
+pub fn job_share(job: &Job, whole: u32) -> usize {
     (u128::from(job.done.min(job.total)) * u128::from(whole) / u128::from(job.total.max(1))) as usize
 }
 

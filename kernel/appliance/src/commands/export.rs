@@ -17,7 +17,6 @@ use crate::{System, failure, object};
 const MAX_LIST_ENTRIES: usize = 64;
 /// RFC 7143, section 9.2.1, asks for 96 bits.
 const SECRET_BYTES: core::ops::RangeInclusive<usize> = 12..=255;
-const TARGET_PREFIX: &str = "iqn.2026-12.local.cairn:";
 
 pub static NOUN: Noun = Noun {
     name: "export",
@@ -205,7 +204,7 @@ fn address(system: &System, export: &ExportView) -> String {
     match export.spec.protocol {
         Protocol::Nbd => format!("nbd://{host}/{}", export.name),
         Protocol::Aoe { shelf, slot, .. } => format!("e{shelf}.{slot}"),
-        Protocol::Iscsi { .. } => format!("iscsi://{host}/{TARGET_PREFIX}{}/0", export.name),
+        Protocol::Iscsi { .. } => format!("iscsi://{host}/{}{}/0", cairn_iscsi::NAME_PREFIX, export.name),
     }
 }
 

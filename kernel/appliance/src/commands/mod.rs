@@ -25,6 +25,7 @@ mod store;
 mod usage;
 mod volume;
 mod volume_report;
+mod watch;
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -62,6 +63,10 @@ pub static NOUNS: &[&Noun] = &[
     &status::NOUN,
     &stats::NOUN,
     &log::NOUN,
+    &watch::HTTP,
+    &watch::SYSLOG,
+    &watch::SNTP,
+    &watch::SNMP,
     &help::NOUN,
     &power::REBOOT,
     &power::SHUTDOWN,

@@ -180,7 +180,7 @@ async fn wait(call: &Call) -> Outcome {
     let bar = |filled: usize| format!("|{:.<1$}|", "#".repeat(filled), usize::from(BAR_COLUMNS));
     let (mut kind, mut shown, mut patience) = (None, String::new(), Duration::ZERO);
     while let Some(job) = call.manager().wait(name, patience).await? {
-        let line = format!("{} {}", bar(job_share(&job, BAR_COLUMNS)), job_text(&job));
+        let line = format!("{} {}", bar(job_share(&job, BAR_COLUMNS.into())), job_text(&job));
         if line != shown {
             terminal.transient_line(&line);
         }

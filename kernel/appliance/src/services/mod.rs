@@ -3,6 +3,14 @@
 //! To add one, write a file with a `start` function that detaches a task on the system's runtime,
 //! and name it in [`SERVICES`]. One that follows settings loops on `Manager::changed`.
 
+mod http;
+mod iscsi;
+mod plug;
+mod snmp;
+pub(crate) mod sntp;
+mod status_page;
+mod syslog;
+
 use alloc::rc::Rc;
 
 use crate::System;
@@ -12,4 +20,10 @@ use crate::System;
 pub(crate) static SERVICES: &[fn(&Rc<System>)] = &[
     crate::networking::start,
     crate::screen::start,
+    iscsi::start,
+    http::start,
+    status_page::start,
+    syslog::start,
+    sntp::start,
+    snmp::start,
 ];

@@ -175,7 +175,9 @@ pub struct Agent {
 
 impl Agent {
     pub fn configure(&mut self, config: Option<Config>) {
-        (self.config, self.requests, self.outbox) = (config, Vec::new(), VecDeque::new());
+        if config != self.config {
+            (self.config, self.requests, self.outbox) = (config, Vec::new(), VecDeque::new());
+        }
     }
 
     pub fn has_requests(&self) -> bool {
