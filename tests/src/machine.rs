@@ -127,7 +127,11 @@ impl Machine {
     /// The same counters, for one disk.
     pub fn disk_counter(&mut self, disk: &Disk, counter: &str) -> u64 {
         let stats = self.qmp("query-blockstats", object! {});
-        let entry = stats.members().find(|entry| entry["device"] == disk.id()).expect("the disk is attached");
+        // `==` between a short JSON string and a `String` is always false.
+        let entry = stats
+            .members()
+            .find(|entry| entry["device"].as_str() == Some(&disk.id()))
+            .expect("the disk is attached");
         entry["stats"][counter].as_u64().expect(counter)
     }
 
