@@ -3,3 +3,6 @@
 mod boot;
 mod encryption;
 mod harness;
+mod linux_client;
+mod nbd;
+mod remote;
