@@ -2,6 +2,7 @@
 
 mod boot;
 mod encryption;
+mod hardware;
 mod harness;
 mod linux_client;
 mod nbd;
