@@ -18,8 +18,10 @@ use crate::{MsiMessage, Platform};
 
 /// Every device is looked at this often, which bounds the cost of a lost interrupt.
 const MESSAGE_TICK: Duration = Duration::from_secs(1);
-/// The firmware's routing of a legacy line can be wrong, and a shared line can hide an edge.
-const LEGACY_TICK: Duration = Duration::from_millis(20);
+/// The firmware's routing of a legacy line can be wrong, so it is doubted until it has fired.
+const SILENT_LINE_TICK: Duration = Duration::from_millis(20);
+/// Even then it may have been a neighbour's interrupt.
+const LEGACY_TICK: Duration = Duration::from_millis(125);
 const POLL_TICK: Duration = Duration::from_millis(2);
 
 struct Watched {
@@ -147,6 +149,7 @@ impl Interrupt {
             now,
             match self.mode {
                 InterruptMode::MsiX | InterruptMode::Msi => MESSAGE_TICK,
+                InterruptMode::Legacy if self.count == 0 => SILENT_LINE_TICK,
                 InterruptMode::Legacy => LEGACY_TICK,
                 InterruptMode::Poll => POLL_TICK,
             },

@@ -130,5 +130,5 @@ fn uneven_bursts_cross_the_16_bit_wrap_of_every_virtio_ring() {
         }
         sent += burst;
     }
-    assert!(cairn.disk_total("rd_operations") > 4 << 16, "the disk's ring wrapped four times");
+    assert!(cairn.disk_counter(&disk, "rd_operations") > 4 << 16, "the disk's ring wrapped four times");
 }
