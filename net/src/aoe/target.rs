@@ -124,8 +124,10 @@ impl Target {
     }
 
     pub fn identity(&self) -> Identity {
+        // Twenty digits hold ten bytes, and identifiers may differ in any of their sixteen.
+        let (id, bits) = (u128::from_be_bytes(self.export.id), 80);
         Identity {
-            serial: format!("{:032x}", u128::from_be_bytes(self.export.id)),
+            serial: format!("{:020x}", (id ^ id >> bits) & ((1 << bits) - 1)),
             model: format!("Cairn {}", self.export.name),
             sectors: self.export.volume.size() / SECTOR as u64,
         }

@@ -11,6 +11,7 @@ use smoltcp::wire::{
 
 use super::checksum;
 use crate::aoe;
+use crate::settings::is_unicast;
 
 pub const ETHERNET_HEADER_BYTES: usize = 14;
 pub const ARP_FRAME_BYTES: usize = 42;
@@ -59,7 +60,8 @@ pub fn classify(frame: &[u8], own: Mac, checksum_known_good: bool) -> Kind {
 fn classify_ip(packet: &[u8], peer_mac: Mac, known_good: bool) -> Option<Kind> {
     let ip =
         Ipv4Packet::new_checked(packet).ok().filter(|ip| usize::from(ip.header_len()) >= IP_HEADER_BYTES)?;
-    if ip.more_frags() || ip.frag_offset() != 0 {
+    // smoltcp would take a lease from 0.0.0.0, and panic when it came to renew it.
+    if ip.more_frags() || ip.frag_offset() != 0 || !is_unicast(ip.src_addr()) {
         return Some(Kind::NotOurs);
     }
     let (protocol, payload) = (ip.next_header(), ip.payload());

@@ -11,6 +11,7 @@ use cairn_block::{BufPool, Instant, Mac, Nic, NicInfo, TcpOffload};
 use cairn_net::{Addressing, Event, Network, NetworkConfig, NicId, NicSettings};
 use cairn_sim::Rng;
 
+use crate::allocations;
 use crate::volume::MemoryVolume;
 
 const RING_FRAMES: usize = 32;
@@ -68,9 +69,9 @@ impl Nic for SimNic {
         assert!(self.can_transmit() && (offload.is_none() || self.0.offload));
         let is_segmented = offload.is_some_and(|offload| offload.segment_bytes.is_some());
         assert!(is_segmented || len <= 14 + usize::from(self.0.mtu.get()), "{len} bytes exceed the MTU");
-        let mut frame = vec![0xa5; len];
+        let mut frame = allocations::uncounted(|| vec![0xa5; len]);
         fill(&mut frame);
-        self.0.ring.borrow_mut().push_back((frame, offload.is_some()));
+        allocations::uncounted(|| self.0.ring.borrow_mut().push_back((frame, offload.is_some())));
     }
 
     fn kick(&mut self, _now: Instant) {}
@@ -81,6 +82,8 @@ pub struct Host {
     pub pool: BufPool,
     pub plugs: Vec<Rc<Plug>>,
     pub events: Vec<Event>,
+    /// How often its `poll` has called the allocator.
+    pub allocations: u64,
     worked: bool,
 }
 
@@ -147,7 +150,7 @@ impl Lan {
                 Addressing::Static(format!("10.0.{}.{}/24", plug.switch, index + 1).parse().unwrap());
             net.configure(nic, NicSettings { addressing, gateway: None, mtu }, self.now).unwrap();
         }
-        Host { net, pool, plugs, events: Vec::new(), worked: false }
+        Host { net, pool, plugs, events: Vec::new(), allocations: 0, worked: false }
     }
 
     pub fn volume(&mut self, size: usize) -> Rc<MemoryVolume> {
@@ -191,7 +194,9 @@ impl Lan {
         for host in &mut self.hosts {
             let interrupted = host.plugs.iter().any(|plug| !plug.inbox.borrow().is_empty());
             if host.worked || interrupted || host.net.deadline().is_some_and(|due| due <= self.now) {
+                let before = allocations::count();
                 host.worked = host.net.poll(self.now);
+                host.allocations += allocations::count() - before;
                 host.events.extend(std::iter::from_fn(|| host.net.take_event()));
                 (busy, self.polls) = (true, self.polls + 1);
             }

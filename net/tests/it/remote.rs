@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cairn_block::{Buf, Ccb, Disk, DiskOp, Export, IoError, Protocol, Span};
-use cairn_net::{Event, NetError, Remote};
+use cairn_net::{Event, NetError, NullVolume, Remote};
 use cairn_sim::seeds;
 
 use crate::aoe_client::protocol;
@@ -250,4 +250,65 @@ fn remotes_are_parsed_and_shown() {
     ] {
         assert_eq!(bad.parse::<Remote>(), Err(NetError::RemoteSyntax), "{bad}");
     }
+}
+
+#[test]
+fn reads_and_writes_allocate_nothing_on_the_server() {
+    for remote in [NBD, AOE] {
+        let mut pair = Pair::new(Lan::new(0), remote, 1, 1500);
+        pair.exports.iter_mut().for_each(|export| export.volume = Rc::new(NullVolume::new(SIZE as u64)));
+        pair.lan.hosts[1].net.set_exports(&pair.exports);
+        let mut serve = |count| {
+            let before = pair.lan.hosts[1].allocations;
+            for op in [DiskOp::Write, DiskOp::Read].repeat(count) {
+                pair.submit(op, 0, &[0; 16384]);
+                pair.completion().unwrap();
+            }
+            pair.lan.hosts[1].allocations - before
+        };
+        assert_ne!(serve(20), 0, "the queues grow at first");
+        // An AoE initiator also sends a query now and then, and those are answered from the heap.
+        assert!(serve(200) <= if remote == AOE { 5 } else { 0 }, "{remote}");
+    }
+}
+
+#[test]
+fn whatever_a_server_sends_every_command_ends_and_the_disk_comes_back() {
+    seeds(6, |seed| {
+        for remote in [NBD, AOE] {
+            let mut lan = Lan::new(seed);
+            // With offload no checksum is tested, so the damage reaches the initiator.
+            lan.offload = true;
+            let mut pair = Pair::new(lan, remote, 1, 1500);
+            let server = pair.lan.hosts[1].plugs[0].clone();
+            let headers = if remote == NBD { 54..90 } else { 14..40 };
+            let mangle = |lan: &mut Lan| {
+                for (frame, _) in server.ring.borrow_mut().iter_mut() {
+                    let at = lan.rng.range(headers.clone()) as usize;
+                    if at < frame.len() && lan.rng.one_in(5) {
+                        frame[at] = lan.rng.pick(&[0, 1, 2, 0x80, 0xff]);
+                    }
+                }
+            };
+            for op in [DiskOp::Read, DiskOp::Write, DiskOp::Flush].repeat(20) {
+                if pair.disk.is_gone() {
+                    pair.disk = pair.lan.until(600, |lan| {
+                        mangle(lan);
+                        lan.hosts[0].net.take_disk()
+                    });
+                }
+                pair.submit(op, 0, &vec![0; if op == DiskOp::Flush { 0 } else { 4096 }]);
+                pair.lan.until(45, |lan| {
+                    mangle(lan);
+                    pair.disk.poll(lan.now)
+                });
+            }
+            let net = &mut pair.lan.hosts[0].net;
+            net.remove_remote(&remote.parse().unwrap(), pair.lan.now).unwrap();
+            net.add_remote(remote.parse().unwrap()).unwrap();
+            pair.lan.run(Duration::from_secs(10));
+            pair.disk = next_disk(&mut pair.lan);
+            pair.exercise(seed, |_| {});
+        }
+    });
 }
