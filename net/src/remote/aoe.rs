@@ -25,6 +25,8 @@ const MAX_WINDOW: u16 = 64;
 const QUERY_INTERVAL: Duration = Duration::from_millis(250);
 /// A path that has been silent this long, while another answers, has failed.
 const PATH_SILENCE: Duration = Duration::from_millis(1500);
+/// A path heard from this lately shows that the target has not been away.
+const PATH_ALIVE: Duration = Duration::from_secs(1);
 /// A target that has been silent this long on every path may have restarted, and lost its cache.
 const TARGET_SILENCE: Duration = Duration::from_secs(5);
 const QUERY_TAG: u32 = 1;
@@ -125,21 +127,13 @@ impl AoeClient {
     fn handle_config(&mut self, nic: NicId, header: &Header, body: &[u8], now: Instant) {
         let Ok((config, _)) = ConfigHeader::ref_from_prefix(body) else { return };
         let mac = Mac(header.source);
-        let mut known = self.paths.iter().position(|path| (path.nic, path.mac) == (nic, mac));
-        if let Some(index) = known.filter(|_| header.tag == ANNOUNCEMENT_TAG) {
-            // A target announces itself when it starts, and on a link that has come back. Only a
-            // path that we saw fail while another carried on can be the second.
-            let path = self.paths.swap_remove(index);
-            known = None;
-            let was_cut_off = self.paths.iter().any(|other| other.heard - path.heard >= PATH_SILENCE);
-            if !was_cut_off && self.active.as_ref().is_some_and(|active| path.leads_to(&active.identity)) {
-                self.give_up("the target restarted");
-            }
+        if header.tag == ANNOUNCEMENT_TAG {
+            self.handle_announcement(nic, mac, now);
         }
         let stated = if config.sectors == 0 { SMALL_SECTORS } else { config.sectors };
         let offered_sectors = aligned_sectors(stated.min(self.links[nic.index()].frame_sectors()));
         let window = config.buffers.get().clamp(1, MAX_WINDOW).into();
-        match known {
+        match self.paths.iter().position(|path| (path.nic, path.mac) == (nic, mac)) {
             Some(index) => {
                 let path = &mut self.paths[index];
                 (path.heard, path.window, path.offered_sectors) = (now, window, offered_sectors);
@@ -159,6 +153,21 @@ impl AoeClient {
             None => {}
         }
         self.needs_review = true;
+    }
+
+    /// A target announces itself when it starts, and on a link that has come back. It is the second
+    /// only if this path had failed while another has carried on until now.
+    fn handle_announcement(&mut self, nic: NicId, mac: Mac, now: Instant) {
+        let heard_within = |here: bool, limit: Duration, disk: &Identity| {
+            let mut paths = self.paths.iter().filter(|path| ((path.nic, path.mac) == (nic, mac)) == here);
+            paths.any(|path| path.leads_to(disk) && now - path.heard < limit)
+        };
+        if let Some(Active { identity, .. }) = &self.active
+            && (heard_within(true, PATH_SILENCE, identity) || !heard_within(false, PATH_ALIVE, identity))
+        {
+            self.give_up("the target restarted");
+        }
+        self.paths.retain(|path| (path.nic, path.mac) != (nic, mac));
     }
 
     fn give_up(&mut self, why: &'static str) {

@@ -152,6 +152,27 @@ fn a_quick_restart_of_the_server_is_not_missed() {
 }
 
 #[test]
+fn a_restart_is_not_taken_for_a_failover_whichever_link_returns_first() {
+    for (first_back, was_cut, away_seconds) in [(0, false, 0), (1, false, 2), (0, true, 2)] {
+        let mut pair = Pair::new(Lan::new(0), AOE, 2, 1500);
+        let plugs = pair.lan.hosts[1].plugs.clone();
+        plugs[first_back].deaf.set(was_cut);
+        pair.lan.run(Duration::from_secs(10));
+        pair.submit(DiskOp::Write, 0, &[1; 4096]);
+        pair.completion().unwrap();
+        plugs.iter().for_each(|plug| plug.deaf.set(true));
+        pair.lan.run(Duration::from_secs(away_seconds));
+        pair.lan.reboot(1);
+        pair.lan.hosts[1].net.set_exports(&pair.exports);
+        plugs[first_back].deaf.set(false);
+        pair.lan.run(Duration::from_millis(300));
+        plugs[1 - first_back].deaf.set(false);
+        pair.submit(DiskOp::Flush, 0, &[]);
+        assert_eq!(pair.completion(), Err(IoError::Gone), "{first_back} {was_cut}");
+    }
+}
+
+#[test]
 fn errors_slowness_hangs_and_removal_each_end_a_command() {
     for remote in [NBD, AOE] {
         let mut pair = Pair::new(Lan::new(0), remote, 1, 1500);
