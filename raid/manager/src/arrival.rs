@@ -158,7 +158,8 @@ impl Manager {
         let remembers_more = |site: SiteId| {
             database.roster(site).any(|entry| entry.local && database.shape(entry.id).is_none())
         };
-        database.shapes().flat_map(|shape| shape.drives()).any(is_awaited)
+        let proposed = labels.iter().flat_map(|label| &label.proposal).flat_map(|proposal| &proposal.drives);
+        database.shapes().flat_map(|shape| shape.drives()).chain(proposed.copied()).any(is_awaited)
             || self.home_site(&labels).is_some_and(remembers_more)
     }
 
@@ -189,7 +190,10 @@ impl Manager {
                 // It was to become a drive in a change that never happened.
                 self.0.drives.borrow_mut().remove(&drive);
                 disk.standing.set(Standing::Unlabelled);
-                withdrawals.push(disk.write_label(&self.0.runtime, Label::default()));
+                if !disk.label().is_empty() {
+                    let label = Label { drive, site: disk.label().site, ..Label::default() };
+                    withdrawals.push(disk.write_label(&self.0.runtime, label));
+                }
                 continue;
             };
             let now = (disk.serial(), disk.info().size_bytes, disk.info().remote);

@@ -85,6 +85,7 @@ impl Manager {
         if self.0.phase.get() == Phase::Closed {
             return Err(Error::ShuttingDown);
         }
+        self.introduce(&change.recruits).await?;
         let mut drives = self.0.drives.borrow().clone();
         drives.extend(change.recruits.clone());
         let mut parties =
@@ -116,10 +117,8 @@ impl Manager {
         }
         let writes = proposals.into_iter().map(|(disk, label)| self.start_write(disk, label)).collect();
         let written = self.finish(writes).await;
-        let failure = parties.essential.difference(&written).next().map(|drive| {
-            let disk = &parties.principals[drive];
-            Error::DiskIo { disk: disk.name.clone(), error: disk.label_error.get().unwrap_or(IoError::Gone) }
-        });
+        let failure =
+            parties.essential.difference(&written).next().map(|drive| unwritten(&parties.principals[drive]));
         if failure.is_some() || (!parties.principals.is_empty() && !parties.are_satisfied(&written)) {
             let withdrawals = self.start_writes(&parties.principals, &self.database());
             self.finish(withdrawals).await;
@@ -143,6 +142,18 @@ impl Manager {
             self.touch();
         }
         if satisfied(&written) { Ok(()) } else { Err(Error::NotSaved) }
+    }
+
+    /// Gives blank disks their drive ids before any proposal lists them. After a power cut, one that
+    /// the proposal never reached could otherwise not be told from a drive that is away.
+    async fn introduce(&self, recruits: &BTreeMap<DriveId, Rc<Disk>>) -> Result<()> {
+        let label = |drive| Label { drive, site: self.0.site.get(), ..Label::default() };
+        let writes = recruits.iter().map(|(&drive, disk)| self.start_write(disk, label(drive))).collect();
+        let written = self.finish(writes).await;
+        recruits
+            .iter()
+            .find(|(drive, _)| !written.contains(drive))
+            .map_or(Ok(()), |(_, disk)| Err(unwritten(disk)))
     }
 
     /// Works out who takes part in the change that leads to `next`.
@@ -346,6 +357,10 @@ impl Manager {
             self.0.database.borrow_mut().merge(&record);
         }
     }
+}
+
+fn unwritten(disk: &Disk) -> Error {
+    Error::DiskIo { disk: disk.name.clone(), error: disk.label_error.get().unwrap_or(IoError::Gone) }
 }
 
 /// Dates the extents that `change` adds, and notes whose they are.

@@ -10,7 +10,7 @@ use cairn_block::{BLOCK, DiskInfo, IoError, SECTOR};
 use cairn_engine::{Concat, Drive, Node, Runtime, Semaphore, Slice, Task};
 use cairn_foreign::{Class, Probe};
 
-use crate::label::record::Key;
+use crate::label::record::{DriveId, Key};
 use crate::label::slots::{self, Found, MIN_DISK_BYTES, SEQUENCE_STEP, Slots};
 use crate::label::{Claim, Label};
 use crate::multipath::Multipath;
@@ -151,12 +151,22 @@ impl Disk {
         drop(room);
         match (standing, &probe) {
             (Standing::Unlabelled, Err(_)) => standing = Standing::Unreadable,
+            // It was about to become a drive, and the other labels will say whether it did.
+            (Standing::Unlabelled, Ok(probe))
+                if label.drive != DriveId::default() && probe.signatures().is_empty() =>
+            {
+                standing = Standing::Arrived
+            }
             (Standing::Arrived, Ok(probe)) if self.was_taken_over(runtime, probe).await => {
                 standing = Standing::Overwritten
             }
             // What looks like a signature on a drive is only some client's data.
             (Standing::Arrived, _) => probe = Ok(Probe::default()),
             _ => {}
+        }
+        if self.standing.get() == Standing::Drive {
+            // An earlier scan has been acted on meanwhile.
+            return;
         }
         let label = Rc::new(label);
         self.label.replace(label.clone());

@@ -9,6 +9,7 @@ use cairn_block::IoError;
 use crate::disk::{Disk, Standing};
 use crate::label::record::{DriveId, Key, Value};
 use crate::label::{Label, slots};
+use crate::manager::SCAN_PATIENCE;
 use crate::plan::Planner;
 use crate::{Error, Manager, Result, Severity};
 
@@ -37,8 +38,11 @@ impl Manager {
                 Standing::Scanning | Standing::Arrived | Standing::Drive | Standing::Clone
             ) && disk.claimed_by.borrow().is_none()
         };
-        self.scan_all(self.all_disks().into_iter().filter(is_unused)).await;
-        self.0.signal.wait_for(|| !self.is_scanning()).await;
+        let scans = async {
+            self.scan_all(self.all_disks().into_iter().filter(is_unused)).await;
+            self.0.signal.wait_for(|| !self.is_scanning()).await;
+        };
+        self.0.runtime.until(self.0.runtime.now() + SCAN_PATIENCE, scans).await;
         for disk in self.all_disks() {
             disk.label_error.take();
             disk.faulted.set(false);

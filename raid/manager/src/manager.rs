@@ -21,8 +21,8 @@ use crate::label::record::{DriveId, Key, Record, SiteId, Stamp};
 use crate::volume::Volume;
 use crate::{Error, Event, Hook, Published, Result, Severity, VolumeId};
 
-/// How long the boot waits for disks that are slow or missing.
-const BOOT_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the boot or a rescan waits for disks that are slow or missing.
+pub(crate) const SCAN_PATIENCE: Duration = Duration::from_secs(5);
 /// Older events are dropped if nobody takes them.
 const MAX_EVENTS: usize = 1024;
 /// What the labels that are being read may take of the heap.
@@ -132,7 +132,7 @@ impl Manager {
     pub async fn start(&self) {
         let admin = self.0.admin.acquire(1).await;
         let complete = self.0.signal.wait_for(|| !self.is_scanning() && !self.misses_drives());
-        self.0.runtime.until(self.0.runtime.now() + BOOT_PATIENCE, complete).await;
+        self.0.runtime.until(self.0.runtime.now() + SCAN_PATIENCE, complete).await;
         self.start_supervisor();
         self.tend().await;
         if self.0.phase.get() == Phase::Booting {

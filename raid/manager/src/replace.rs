@@ -7,11 +7,11 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use cairn_native::{MemberId, MemberState};
+use cairn_native::{MemberId, MemberState, Status};
 
 use crate::label::record::DriveId;
 use crate::plan::{Planner, indexes};
-use crate::shape::{Column, Role, Shape};
+use crate::shape::{Column, Role, Shape, Subdisk};
 use crate::space::Slack;
 use crate::volume::{Volume, is_alive, member_state};
 use crate::{Error, Manager, Result, Severity};
@@ -143,55 +143,38 @@ impl Manager {
         }
     }
 
+    /// The one subdisk that a column should keep, unless it has a replacement to wait for.
+    fn keeper<'a>(&self, status: &Status, shape: &'a Shape, column: &Column<'a>) -> Option<&'a Subdisk> {
+        let (heir, state) = (shape.heir(column), |subdisk: &Subdisk| member_state(status, subdisk.member));
+        let returned = shape.active(column).next().filter(|first| is_alive(status, first.member));
+        match (state(heir), heir.role) {
+            (MemberState::Current, _) => Some(heir),
+            // Catching up is far quicker than filling the spare.
+            (MemberState::Rebuilding, Role::Spare) => returned.filter(|first| first.member != heir.member),
+            (MemberState::Rebuilding, _) => None,
+            (MemberState::Missing, Role::Regular) if self.is_remote(heir.drive) => None,
+            _ => shape.all(column).rev().find(|subdisk| state(subdisk) == MemberState::Current),
+        }
+    }
+
     /// The shape with every finished or hopeless replacement ended, if there is any.
     fn after_replacements(&self, volume: &Volume, before: &Shape) -> Option<Shape> {
         let (status, mut shape) = (volume.native.status(), before.clone());
-        for column in before.columns() {
-            let is_current = |member: MemberId| member_state(&status, member) == MemberState::Current;
-            let retired = column
-                .members
-                .iter()
-                .map(|member| before.subdisk(member.id))
-                .filter(|subdisk| subdisk.role == Role::Retired);
-            let Some(keeper) =
-                before.active(&column).rev().chain(retired).find(|subdisk| is_current(subdisk.member))
-            else {
-                continue;
-            };
-            let heir = before.heir(&column);
-            let is_copying = member_state(&status, heir.member) == MemberState::Rebuilding;
-            let is_awaited = self.is_remote(heir.drive)
-                && member_state(&status, heir.member) == MemberState::Missing
-                && heir.role == Role::Regular;
-            if (is_copying && (heir.role != Role::Spare || keeper.role == Role::Retired))
-                || (is_awaited && keeper.role != Role::Retired)
-            {
-                continue;
+        for column in before.columns().filter(|column| column.members.len() > 1) {
+            let Some(keeper) = self.keeper(&status, before, &column) else { continue };
+            let mut others: Vec<&Subdisk> =
+                before.all(&column).filter(|other| other.member != keeper.member).collect();
+            if let Some(away) = others.iter().position(|other| self.holder(other.drive).is_none()) {
+                shape.set_role(others.remove(away).member, Role::Retired);
             }
             shape.set_role(keeper.member, Role::Regular);
-            let mut others = column
-                .members
-                .iter()
-                .map(|member| before.subdisk(member.id))
-                .filter(|subdisk| subdisk.member != keeper.member);
-            let remembered = others
-                .clone()
-                .find(|subdisk| self.holder(subdisk.drive).is_none())
-                .map(|subdisk| subdisk.member);
-            remembered.into_iter().for_each(|member| shape.set_role(member, Role::Retired));
-            let dropped: Vec<MemberId> = others
-                .by_ref()
-                .map(|subdisk| subdisk.member)
-                .filter(|&member| Some(member) != remembered)
-                .collect();
-            shape.remove_where(|subdisk| dropped.contains(&subdisk.member));
-            if heir.member != keeper.member && !is_copying {
+            shape.remove_where(|subdisk| others.iter().any(|other| other.member == subdisk.member));
+            let heir = before.heir(&column);
+            if !is_alive(&status, heir.member) {
+                let target = self.drive_title(heir.drive);
                 self.fail_job(
                     volume,
-                    format!(
-                        "could not be copied to {}, which is gone or has failed",
-                        self.drive_title(heir.drive)
-                    ),
+                    format!("could not be copied to {target}, which is gone or has failed"),
                 );
             }
         }
@@ -207,10 +190,8 @@ impl Manager {
         let before = self.running_shape(volume)?;
         let Some(shape) = self.after_replacements(volume, &before) else { return Ok(()) };
         let mut planner = Planner::new(self);
-        for subdisk in shape.subdisks.iter().filter(|subdisk| {
-            subdisk.role == Role::Regular && before.subdisk(subdisk.member).role == Role::Spare
-        }) {
-            planner.edit_drive(subdisk.drive, |record| record.spare = false);
+        for column in shape.columns().filter(|column| shape.active(column).count() == 1) {
+            planner.edit_drive(shape.heir(&column).drive, |record| record.spare = false);
         }
         self.shrink_to(volume, shape, planner).await
     }
@@ -243,9 +224,11 @@ impl Manager {
             }
             let shape = self.running_shape(volume)?;
             let wanted = |column: &Column<'_>| shape.heir(column).drive == old && is_lost(column);
+            // A disk that was only away may have its place back. One that had errors may not.
+            let role = if self.holder(old).is_none() { Role::Spare } else { Role::Regular };
             let attempt = |spare: DriveId| {
                 let mut planner = Planner::new(self);
-                let after = planner.add_heirs(volume, &shape, wanted, (spare, Role::Spare)).ok()?;
+                let after = planner.add_heirs(volume, &shape, wanted, (spare, role)).ok()?;
                 planner.put_shape(&volume.name(), after).ok().map(|()| (spare, planner))
             };
             if let Some((spare, planner)) =

@@ -39,7 +39,7 @@ pub struct Subdisk {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Regular,
-    /// On a hot spare, which is given back if the member that it stands in for recovers first.
+    /// On a hot spare, which is given back if the missing member that it stands in for returns.
     Spare,
     /// Replaced while its drive was away. It is remembered so that, if the drive returns with
     /// writes of its own, they make a conflict rather than vanish.
@@ -143,16 +143,17 @@ impl Shape {
         self.layout.plexes.iter_mut().flat_map(|plex| &mut plex.groups).flat_map(|group| &mut group.columns)
     }
 
-    /// The subdisks of a column that are not retired, oldest first.
+    /// The subdisks of a column, oldest first.
+    pub fn all<'a>(&'a self, column: &Column<'a>) -> impl DoubleEndedIterator<Item = &'a Subdisk> + use<'a> {
+        column.members.iter().map(|member| self.subdisk(member.id))
+    }
+
+    /// Those that are not retired.
     pub fn active<'a>(
         &'a self,
         column: &Column<'a>,
     ) -> impl DoubleEndedIterator<Item = &'a Subdisk> + use<'a> {
-        column
-            .members
-            .iter()
-            .map(|member| self.subdisk(member.id))
-            .filter(|subdisk| subdisk.role != Role::Retired)
+        self.all(column).filter(|subdisk| subdisk.role != Role::Retired)
     }
 
     /// The subdisk that will hold a column once any replacement is over.

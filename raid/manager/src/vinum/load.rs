@@ -71,9 +71,9 @@ impl Loader<'_> {
                     "device {device} is named twice: it is already drive {known}, from line {earlier}; drive {name} needs a disk of its own"
                 )));
             }
-            if planner.record(drive).is_some_and(|record| record.named) && !disk.label().claims.is_empty() {
+            if planner.record(drive).is_some_and(|record| record.named) {
                 return Err(Error::Other(format!(
-                    "device {device} is named twice: it is already drive {known}; drive {name} needs a disk of its own"
+                    "device {device} is named twice: it is already drive {known}; give drive {name} a disk of its own, or erase this one"
                 )));
             }
             // An automatic name that this load has just handed out is not yet anybody's.

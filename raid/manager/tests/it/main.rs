@@ -1,0 +1,14 @@
+//! The volume manager on simulated disks.
+
+mod config;
+mod disks;
+mod growth;
+mod labels;
+mod layers;
+mod membership;
+mod rebuild;
+mod rig;
+mod scale;
+mod simulation;
+mod visitors;
+mod volumes;
