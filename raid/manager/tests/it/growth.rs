@@ -7,7 +7,7 @@ use crate::rig::*;
 
 #[test]
 fn members_are_added_to_every_striped_level() {
-    let cases: [(Level, usize, &[&str], u64, Option<usize>); 6] = [
+    let cases: [(_, _, &[&str], _, _); 6] = [
         (Level::Raid0, 2, &["d2"], 9, None),
         (Level::Raid4, 3, &["d3"], 9, Some(0)),
         (Level::Raid5, 3, &["d3", "d4"], 12, Some(1)),

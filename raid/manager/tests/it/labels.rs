@@ -104,7 +104,7 @@ fn nonsense_with_valid_checksums_crashes_nothing() {
         let boot = Boot::cold(seed, &copies);
         call!(boot, start());
         accepted += usize::from(boot.disk_state("d0") == DiskState::Online);
-        (boot.manager.disks(), boot.manager.dump_config(), boot.problems(), boot.manager.exports());
+        drop((boot.manager.disks(), boot.manager.dump_config(), boot.problems(), boot.manager.exports()));
         for name in boot.names() {
             let _ = boot.read(&name, 0, 4096);
             let _ = call!(boot, replace(&name, "d1", "d3"));
