@@ -94,7 +94,7 @@ impl Default for NicSettings {
 }
 
 impl NicSettings {
-    pub(crate) fn check(&self, max_mtu: u16) -> Result<(), NetError> {
+    pub fn check(&self, max_mtu: u16) -> Result<(), NetError> {
         if !(MIN_MTU..=max_mtu).contains(&self.mtu) {
             return Err(NetError::Mtu { min: MIN_MTU, max: max_mtu });
         }

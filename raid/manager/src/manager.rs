@@ -157,6 +157,11 @@ impl Manager {
         outcome
     }
 
+    /// Keeps rebuilds and growths from advancing, for a reader whose writes reach no disk.
+    pub fn hold_repairs(&self) {
+        self.0.native.hold_repairs();
+    }
+
     pub fn runtime(&self) -> &Runtime {
         &self.0.runtime
     }

@@ -32,6 +32,7 @@ pub(crate) struct Resources {
     /// for memory that other half-done work holds.
     scratch: Semaphore,
     pub share_blocks: usize,
+    pub holds_repairs: Cell<bool>,
     random: Cell<u64>,
     #[cfg(feature = "sabotage")]
     broken: Cell<Option<Rule>>,
@@ -50,10 +51,16 @@ impl Shared {
             events: Signal::new(runtime),
             scratch: Semaphore::new(runtime, scratch_blocks),
             share_blocks: scratch_blocks / 4,
+            holds_repairs: Cell::new(false),
             random: Cell::new(seed),
             #[cfg(feature = "sabotage")]
             broken: Cell::new(None),
         }))
+    }
+
+    /// Keeps rebuilds and growths from advancing, for a reader whose writes reach no disk.
+    pub fn hold_repairs(&self) {
+        self.0.holds_repairs.set(true);
     }
 
     /// Notified whenever a volume has a new event.

@@ -46,7 +46,8 @@ pub(crate) struct Jobs {
 
 impl Jobs {
     pub fn due(&self, array: &Array) -> Option<Instant> {
-        array.job_kind().map(|_| self.rest_until)
+        let may_run = |&kind: &JobKind| kind == JobKind::Scrub || !array.shared.holds_repairs.get();
+        array.job_kind().filter(may_run).map(|_| self.rest_until)
     }
 
     pub async fn set_scrub(&mut self, array: &Rc<Array>, wanted: bool) -> Result<(), IoError> {
