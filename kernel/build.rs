@@ -6,4 +6,11 @@ fn main() {
     for argument in ["-nostartfiles", "-nostdlib", "-static", "-no-pie", "-Wl,-z,norelro", "-T", &script] {
         println!("cargo::rustc-link-arg-bins={argument}");
     }
+    // Under their standard names, these would replace the C library's in the host's tests.
+    let aliases = [("memcpy", "memmove"), ("bcmp", "memcmp")];
+    for (name, ours) in
+        ["memmove", "memset", "memcmp", "strlen"].map(|name| (name, name)).iter().chain(&aliases)
+    {
+        println!("cargo::rustc-link-arg-bins=-Wl,--defsym={name}=cairn_{ours}");
+    }
 }

@@ -4,6 +4,7 @@ mod boot;
 mod encryption;
 mod hardware;
 mod harness;
+mod image;
 mod linux_client;
 mod nbd;
 mod remote;

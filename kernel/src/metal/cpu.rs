@@ -11,6 +11,7 @@ use crate::port::Port;
 const LEAF1_ECX_XSAVE: u32 = 1 << 26;
 const LEAF1_ECX_AVX: u32 = 1 << 28;
 const LEAF1_ECX_RDRAND: u32 = 1 << 30;
+const LEAF1_ECX_HYPERVISOR: u32 = 1 << 31;
 const LEAF7_EBX_AVX512F: u32 = 1 << 16;
 const LEAF7_EBX_RDSEED: u32 = 1 << 18;
 /// Either instruction may come up empty for a moment.
@@ -18,6 +19,10 @@ const RANDOM_TRIES: usize = 1000;
 
 fn leaf7_has(bit: u32) -> bool {
     __cpuid(0).eax >= 7 && __cpuid_count(7, 0).ebx & bit != 0
+}
+
+pub fn is_virtual() -> bool {
+    __cpuid(1).ecx & LEAF1_ECX_HYPERVISOR != 0
 }
 
 /// Turns on AVX and AVX-512 where the CPU has them, and says whether it has AVX.

@@ -10,7 +10,6 @@ mod cpu;
 mod crash;
 mod interrupts;
 mod main_loop;
-mod mem;
 mod memory;
 mod platform;
 mod port;
@@ -22,11 +21,13 @@ use alloc::boxed::Box;
 use alloc::format;
 use alloc::rc::Rc;
 use alloc::string::ToString;
+use alloc::vec::Vec;
 
 use cairn_appliance::{Appliance, Boot};
 use cairn_boot::BootInfo;
 use cairn_drivers::Devices;
 use cairn_kernel::acpi::Acpi;
+use cairn_kernel::mem;
 use cairn_kernel::options::Options;
 
 use apic::LocalApic;
@@ -61,14 +62,15 @@ extern "C" fn kernel_main(magic: u32, information: u64) -> ! {
 
     let (command_line, mut options) = (info.command_line(), Options::default());
     let refused = command_line.split_whitespace().filter_map(|word| options.apply(word).err());
-    let mut notes: alloc::vec::Vec<_> = refused.map(|error| error.to_string()).collect();
+    let mut notes: Vec<_> = refused.map(|error| error.to_string()).collect();
     if let Some(how) = options.crash {
         crash::on_purpose(how);
     }
     if !clock.is_calibrated {
         notes.push("this machine has no working timer to set the clock by: all times will be wrong".into());
     }
-    let [copy, fill] = mem::choose(has_avx, clock::ticks);
+    // SAFETY: `has_avx` says that AVX was turned on.
+    let [copy, fill] = unsafe { mem::choose(has_avx, clock::ticks) };
     cairn_kernels::calibrate(&|| clock.nanos());
 
     let platform = Box::leak(Box::new(Pc::new(apic, acpi, info.memory.clone())));
@@ -84,6 +86,8 @@ extern "C" fn kernel_main(magic: u32, information: u64) -> ! {
         total_bytes >> 20,
         clock.megahertz(),
     ));
+    let kernels: Vec<_> = cairn_kernels::choices().iter().map(ToString::to_string).collect();
+    appliance.log(&kernels.join(", "));
     notes.iter().for_each(|note| appliance.log(note));
     MainLoop { clock, devices, appliance, services, screen, serial_interrupts }.run(options.poll)
 }

@@ -26,7 +26,6 @@ const EIGHT_N_ONE: u8 = 0x03;
 const DIVISOR_ACCESS: u8 = 1 << 7;
 const DTR_AND_INTERRUPT_GATE: u8 = 0x09;
 const RTS: u8 = 1 << 1;
-const LOOPBACK: u8 = 1 << 4;
 const DATA_READY: u8 = 1 << 0;
 const ROOM_TO_SEND: u8 = 1 << 5;
 const ALL_SENT: u8 = 1 << 6;
@@ -96,10 +95,11 @@ pub fn init() {
     if LINE_CONTROL.read() != EIGHT_N_ONE {
         return;
     }
-    // Turning the FIFO on empties it. Loopback keeps further input out while what has come is saved.
-    MODEM_CONTROL.write(LOOPBACK);
-    receive();
-    FIFO_CONTROL.write(FIFO_ON_TRIGGER_AT_8);
+    // Turning the FIFO on empties the UART. An emulated one may hold the start of a script that was
+    // piped in, and loses nothing without a FIFO, since it makes the sender wait.
+    if LINE_STATUS.read() & DATA_READY == 0 || !crate::cpu::is_virtual() {
+        FIFO_CONTROL.write(FIFO_ON_TRIGGER_AT_8);
+    }
     MODEM_CONTROL.write(DTR_AND_INTERRUPT_GATE | RTS);
     BURST.store(if FIFO_CONTROL.read() & HAS_FIFO == HAS_FIFO { 16 } else { 1 }, Relaxed);
 }

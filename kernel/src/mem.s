@@ -1,4 +1,4 @@
-# memcpy, memmove, memset, memcmp and strlen, which compiled code calls and no C library supplies.
+# What compiled code calls and no C library supplies. build.rs gives them their standard names.
 # Short lengths are done with overlapping moves. Long ones jump to the variant chosen at boot.
 
 .section .text.mem, "ax"
@@ -20,10 +20,9 @@
     ret
 .endm
 
-.global memcpy, memmove, memset, memcmp, bcmp, strlen
+.global cairn_memmove, cairn_memset, cairn_memcmp, cairn_strlen
 .balign 64
-memcpy:
-memmove:
+cairn_memmove:
     mov rax, rdi
     cmp rdx, 32
     ja .Lover_32
@@ -173,7 +172,7 @@ copy_movsq:
     rep movsq
     ret
 
-memset:
+cairn_memset:
     mov rax, rdi
     movzx esi, sil
     mov rcx, 0x0101010101010101
@@ -228,8 +227,7 @@ fill_stosb:
     mov rax, rsi
     ret
 
-memcmp:
-bcmp:
+cairn_memcmp:
     xor ecx, ecx
 .Lcompare_words:
     lea r8, [rcx + 8]
@@ -251,7 +249,7 @@ bcmp:
     jz .Lcompare_bytes
     ret
 
-strlen:
+cairn_strlen:
     mov rax, -1
 .Lnext_character:
     inc rax
