@@ -1,7 +1,10 @@
 //! `cargo xtask`: the one way to build, run, test, measure and pack Cairn.
 
+mod bench;
+
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::Result;
 use cairn_host::kernel::{self, Profile, cargo};
@@ -27,8 +30,12 @@ enum Task {
         /// Skips the lints, and runs only the tests whose names contain this
         filter: Option<String>,
     },
+    /// Packs the `cairn` command, the image and the manual into an archive in target/cairn
+    Dist,
     /// Checks formatting, and runs clippy
     Lint,
+    /// Measures Cairn beside Linux, in turn on the same virtual machine
+    Bench(bench::Options),
 }
 
 fn main() -> Result<()> {
@@ -40,6 +47,8 @@ fn main() -> Result<()> {
         }
         Task::Image { append } => build_image(&append).map(drop),
         Task::Test { filter } => test(filter),
+        Task::Bench(options) => bench::run(options),
+        Task::Dist => dist(),
         Task::Lint => lint(&kernel::from_env()?),
     }
 }
@@ -67,6 +76,28 @@ fn build_image(command_line: &[String]) -> Result<PathBuf> {
     image::write(&fs::read(&elf)?, command_line, &img)?;
     println!("{}\n{}", elf.display(), img.display());
     Ok(img)
+}
+
+fn dist() -> Result<()> {
+    let img = build_image(&[])?;
+    let elf = img.with_extension("elf");
+    cargo().env("CAIRN_KERNEL", &elf).args(["build", "--release", "--locked", "--package=cairn"]).run()?;
+    let name = format!("cairn-{}-x86_64-linux", env!("CARGO_PKG_VERSION"));
+    let (stage, archive) = (tempfile::tempdir()?, output_folder()?.join(format!("{name}.tar.gz")));
+    fs::create_dir(stage.path().join(&name))?;
+    let mut copy = Command::new("cp");
+    copy.current_dir(kernel::workspace()).args(["-R", "README.md", "LICENSE", "docs"]);
+    copy.args([kernel::target_folder().join("release/cairn"), img, elf])
+        .arg(stage.path().join(&name))
+        .run()?;
+    let mut tar = Command::new("tar");
+    tar.current_dir(&stage)
+        .args(["--owner=0", "--group=0", "--sort=name", "-czf"])
+        .arg(&archive)
+        .arg(name)
+        .run()?;
+    println!("{}", archive.display());
+    Ok(())
 }
 
 fn lint(elf: &Path) -> Result<()> {

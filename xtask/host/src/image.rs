@@ -29,15 +29,21 @@ pub fn check_command_line(words: &[String]) -> Result<String> {
     Ok(line)
 }
 
-/// Makes one image for a USB stick, a disk or a CD, under a BIOS or UEFI. `output` is replaced whole
-/// or not at all.
-pub fn write(kernel: &[u8], command_line: &[String], output: &Path) -> Result<()> {
-    let config = GRUB_CONFIG.replace(COMMAND_LINE_MARK, &check_command_line(command_line)?);
+/// Refuses a device, where a slip of one letter would destroy a disk.
+pub fn check_output(output: &Path) -> Result<()> {
     ensure!(
         fs::metadata(output).map_or(true, |existing| existing.is_file()),
         "{} is not a regular file: write the image to a file, then copy that to the device",
         output.display()
     );
+    Ok(())
+}
+
+/// Makes one image for a USB stick, a disk or a CD, under a BIOS or UEFI. `output` is replaced whole
+/// or not at all.
+pub fn write(kernel: &[u8], command_line: &[String], output: &Path) -> Result<()> {
+    let config = GRUB_CONFIG.replace(COMMAND_LINE_MARK, &check_command_line(command_line)?);
+    check_output(output)?;
     let output = std::path::absolute(output)?;
     let folder = output.parent().context("the output needs a file name")?;
     let work =

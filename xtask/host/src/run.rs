@@ -139,7 +139,7 @@ fn demo_disks(folder: &Path) -> Vec<PathBuf> {
 }
 
 /// File names, cut down to what a virtio serial number can hold, and numbered where they then clash.
-fn serials(disks: &[PathBuf]) -> Vec<String> {
+pub fn serials(disks: &[PathBuf]) -> Vec<String> {
     let mut serials = Vec::new();
     for disk in disks {
         let stem = disk.file_stem().unwrap_or_default().to_string_lossy();
