@@ -35,10 +35,10 @@ pub struct OptionError {
 }
 
 impl Options {
-    /// Applies one word of the command line, and says whether it was the kernel's.
-    pub fn apply(&mut self, word: &str) -> Result<bool, OptionError> {
+    /// Applies one word of the command line, if it starts with `kernel.`.
+    pub fn apply(&mut self, word: &str) -> Result<(), OptionError> {
         let lower = word.to_ascii_lowercase();
-        let Some(setting) = lower.strip_prefix(PREFIX) else { return Ok(false) };
+        let Some(setting) = lower.strip_prefix(PREFIX) else { return Ok(()) };
         let refuse = |expected| OptionError { word: word.to_string(), expected };
         match setting.split_once('=').unwrap_or((setting, "")) {
             ("poll_us", value) => {
@@ -51,7 +51,7 @@ impl Options {
             ("crash", _) => return Err(refuse("panic, null or stack")),
             _ => return Err(refuse("poll_us or crash")),
         }
-        Ok(true)
+        Ok(())
     }
 }
 
@@ -62,12 +62,12 @@ mod tests {
     #[test]
     fn takes_its_own_words_and_a_bad_one_changes_nothing() {
         let mut options = Options::default();
-        assert_eq!(options.apply("ip=dhcp"), Ok(false));
+        assert_eq!(options.apply("ip=dhcp"), Ok(()));
         for word in ["kernel.poll_us=100001", "kernel.poll_us", "kernel.crash=yes", "kernel."] {
             assert!(options.apply(word).is_err(), "{word}");
         }
         assert_eq!(options, Options::default());
-        assert_eq!(options.apply("Kernel.POLL_US=0"), Ok(true));
+        assert_eq!(options.apply("Kernel.POLL_US=0"), Ok(()));
         assert_eq!(options.poll, Duration::ZERO);
     }
 }

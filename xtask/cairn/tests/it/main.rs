@@ -2,11 +2,11 @@
 //! booted appliance wrote.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::Path;
 use std::process::Command;
 
-use cairn_tests::{Disk, Lab, MIB, Nbd, PATIENCE, Vm, pattern, wait_for};
+use cairn_tests::{Disk, Lab, MIB, Nbd, PATIENCE, Vm, host, pattern, wait_for};
 
 struct Outcome {
     status: i32,
@@ -26,12 +26,16 @@ fn command(lab: &Lab, arguments: &str, input: &str) -> Command {
 /// Spaces part the arguments, and `_` stands for a space inside one.
 #[track_caller]
 fn cairn(lab: &Lab, arguments: &str, input: &str) -> Outcome {
-    let output = command(lab, &arguments.replace(' ', "|").replace('_', " "), input).output().unwrap();
-    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    Outcome { status: output.status.code().unwrap(), said }
+    Outcome::of(&mut command(lab, &arguments.replace(' ', "|").replace('_', " "), input))
 }
 
 impl Outcome {
+    fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        Self { status: output.status.code().unwrap(), said }
+    }
+
     #[track_caller]
     fn expect(&self, status: i32, words: &str) {
         assert!(self.status == status && self.said.contains(words), "status {}:\n{}", self.status, self.said);
@@ -166,4 +170,36 @@ fn image_carries_network_settings_and_refuses_bad_ones() {
     let stick = Disk::new("stick", lab.path("stick")).device_options("bootindex=0");
     let network = Vm::new().no_kernel().disk(&stick).boot().run("net show");
     assert!(network.contains("10.1.2.3/24") && network.contains("10.1.2.1"), "{network}");
+}
+
+#[test]
+fn a_machine_without_qemu_has_it_installed_or_named() {
+    let lab = Lab::new();
+    lab.disk("mine", 40 * MIB);
+    let [bin, log] = ["bin", "log"].map(|name| lab.path(name));
+    fs::create_dir(&bin).unwrap();
+    let real = |name: &str| cairn_host::find_program(name).unwrap();
+    let script = |name: &str, text: &str| {
+        fs::write(lab.path("script"), format!("#!/bin/sh\n{text}\n")).unwrap();
+        // Written by another process, or a test that forks meanwhile would keep it open and busy.
+        host("install", &[lab.path("script").to_str().unwrap(), bin.join(name).to_str().unwrap()]);
+    };
+    ["env", "ln", "timeout"].iter().for_each(|name| symlink(real(name), bin.join(name)).unwrap());
+    let arguments = "run|mine.raw|--nbd-port|0|--iscsi-port|0|--http-port|0";
+    let run = || Outcome::of(command(&lab, arguments, "shutdown\r").env("PATH", &bin));
+    run().expect(1, "install these packages first (the names are Debian's): qemu-system-x86");
+
+    script("id", "echo 0");
+    script("apt-get", "exit 100");
+    run().expect(1, "run `apt-get install qemu-system-x86` as root");
+    let [qemu, bin_name, log_name] =
+        [real("qemu-system-x86_64"), bin.clone(), log.clone()].map(|path| path.display().to_string());
+    script(
+        "apt-get",
+        &format!("echo \"$*\" >>'{log_name}'\ncase $* in *install*) ln -s '{qemu}' '{bin_name}';; esac"),
+    );
+    run().expect(0, "cairn> ");
+    let log = fs::read_to_string(log).unwrap();
+    let last_words: Vec<_> = log.lines().filter_map(|line| line.rsplit(' ').next()).collect();
+    assert_eq!(last_words, ["update", "qemu-system-x86"]);
 }
