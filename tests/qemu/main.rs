@@ -8,3 +8,4 @@ mod image;
 mod linux_client;
 mod nbd;
 mod remote;
+mod object_api;

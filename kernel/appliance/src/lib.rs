@@ -14,6 +14,7 @@ pub mod console;
 pub mod events;
 mod machine;
 mod networking;
+mod object_api;
 mod screen;
 pub mod services;
 mod summary;

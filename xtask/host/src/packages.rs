@@ -31,6 +31,7 @@ pub const BENCH: &[Package] =
 
 /// The real clients and references that tests run, beyond all of the above.
 pub const TESTS: &[Package] = &[
+    Package("curl", "curl"),
     Package("e2fsprogs", "mke2fs"),
     Package("ipxe-qemu", "/usr/lib/ipxe/qemu/efi-e1000.rom"),
     Package("libiscsi-bin", "iscsi-inq"),

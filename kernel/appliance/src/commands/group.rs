@@ -64,7 +64,7 @@ async fn snapshot(call: &Call) -> Outcome {
 async fn delete(call: &Call) -> Outcome {
     let Target { name, store, address } = Target::group(call)?;
     let (objects, with_members) = (store.info(address).await?.objects, call.flag("force"));
-    refuse_if_attached(call, &name, address)?;
+    refuse_if_attached(&call.system, &name, address)?;
     if objects > 0 && !with_members {
         return Err(failure!("{}: add `force`", Error::NotEmpty(address.group)));
     }

@@ -36,7 +36,7 @@ pub static LOCKING: Noun = Noun {
             details: "Uses its key disk if that is plugged in, and otherwise asks for a passphrase. The recovery key \
                       can be typed in place of one. The volume's exports come back by themselves.",
             examples: &["volume unlock vault"],
-            run: |call| Box::pin(unlock(call)),
+            run: |call| Box::pin(wiping(unlock(call))),
         },
         Command {
             name: "volume lock",
@@ -45,7 +45,7 @@ pub static LOCKING: Noun = Noun {
             details: "Writes that were answered are flushed, and clients are cut off. Scrubs and rebuilds go on. A \
                       key disk does not open it again until `volume unlock` or the next boot.",
             examples: &["volume lock vault"],
-            run: |call| Box::pin(async { Ok(call.manager().lock(call.arg(0)).await?) }),
+            run: |call| Box::pin(wiping(async { Ok(call.manager().lock(call.arg(0)).await?) })),
         },
     ],
 };
@@ -73,7 +73,7 @@ pub static NOUN: Noun = Noun {
                       A passphrase is made to cost about a second on this machine, unless `time=` says otherwise. \
                       `memory=` fixes how much memory it needs: any machine that is to open it must have that free.",
             examples: &["key add vault", "key add vault keydisk=vde", "key add vault memory=32M time=3000"],
-            run: |call| Box::pin(add(call)),
+            run: |call| Box::pin(wiping(add(call))),
         },
         Command {
             name: "key change",
@@ -83,7 +83,7 @@ pub static NOUN: Noun = Noun {
                       one of the two opens the volume. A volume's only passphrase can be replaced by giving the \
                       recovery key.",
             examples: &["key change vault"],
-            run: |call| Box::pin(change(call)),
+            run: |call| Box::pin(wiping(change(call))),
         },
         Command {
             name: "key remove",
@@ -92,7 +92,7 @@ pub static NOUN: Noun = Noun {
             details: "With SLOT, asks for one of the keys that will remain, to show that you still have one. Without \
                       it, asks for the passphrase to remove. The last key cannot be removed.",
             examples: &["key remove vault 1", "key remove vault"],
-            run: |call| Box::pin(remove(call)),
+            run: |call| Box::pin(wiping(remove(call))),
         },
         Command {
             name: "key export",
@@ -102,18 +102,25 @@ pub static NOUN: Noun = Noun {
                       volume, whatever happens to the other keys, and cannot be changed.\n\
                       `--data-keys` shows instead the AES-XTS key of each 512 GiB, for use with other programs.",
             examples: &["key export vault"],
-            run: |call| Box::pin(export(call)),
+            run: |call| Box::pin(wiping(export(call))),
         },
     ],
 };
 
+/// Runs a command that handles keys, and then clears the copies that it left on the stack.
+async fn wiping(command: impl Future<Output = Outcome>) -> Outcome {
+    let outcome = command.await;
+    cairn_crypt::wipe_stack();
+    outcome
+}
+
 /// How much memory a key derivation may take just now.
-pub(crate) fn memory_limit(system: &System) -> usize {
+pub(super) fn memory_limit(system: &System) -> usize {
     let memory = system.machine.memory();
     memory.heap_bytes.saturating_sub(memory.heap_used_bytes + SPARED_BYTES) as usize
 }
 
-pub(crate) fn need_good_random(system: &System) -> Outcome {
+pub(super) fn need_good_random(system: &System) -> Outcome {
     if system.random_is_good() {
         return Ok(());
     }

@@ -4,6 +4,7 @@
 //! arguments, tab completion, `help` and `docs/commands.md` all follow from that one entry.
 
 mod call;
+mod capability;
 mod client;
 mod config;
 mod disk;
@@ -36,6 +37,7 @@ use core::pin::Pin;
 
 pub use call::{Call, Failure, Outcome};
 pub use help::reference;
+pub(crate) use object::refuse_if_attached;
 pub(crate) use usage::Usage;
 
 use crate::console::words::{Word, split};
@@ -60,6 +62,8 @@ pub static NOUNS: &[&Noun] = &[
     &store::NOUN,
     &group::NOUN,
     &object::NOUN,
+    &capability::NOUN,
+    &capability::API,
     &status::NOUN,
     &stats::NOUN,
     &log::NOUN,

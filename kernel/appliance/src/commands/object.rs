@@ -9,7 +9,7 @@ use cairn_objects::attributes::{self, DIRECTORY_PAGE};
 use cairn_objects::{Address, Attributes, Deletion, Key, Listed, New, Query, Store};
 
 use super::{Call, Command, Failure, Noun, Outcome};
-use crate::text::{Date, Json, Size, Table, join, or_dash, parse_number, parse_size, quoted};
+use crate::text::{Date, Json, Size, Table, from_hex, hex, join, or_dash, parse_number, parse_size, quoted};
 use crate::{failure, object};
 
 pub static NOUN: Noun = Noun {
@@ -166,10 +166,10 @@ pub(super) fn chosen_id(call: &Call) -> Result<Option<u64>, Failure> {
 }
 
 /// Refuses if `doomed` is, or holds, a thin disk.
-pub(super) fn refuse_if_attached(call: &Call, store: &str, doomed: Address) -> Outcome {
-    let store = call.manager().volume(store)?.name;
+pub(crate) fn refuse_if_attached(system: &crate::System, store: &str, doomed: Address) -> Outcome {
+    let store = system.manager.volume(store)?.name;
     let within = |address: Address| [address, address.parent(), Address::STORE].contains(&doomed);
-    match call.system.stores.disks().into_iter().find(|disk| disk.store == store && within(disk.address)) {
+    match system.stores.disks().into_iter().find(|disk| disk.store == store && within(disk.address)) {
         Some(disk) => {
             Err(failure!("{} is the disk {1}; run `object detach {1}` first", disk.address, disk.name))
         }
@@ -177,17 +177,8 @@ pub(super) fn refuse_if_attached(call: &Call, store: &str, doomed: Address) -> O
     }
 }
 
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn unhex(digits: &str) -> Result<Vec<u8>, Failure> {
-    let digit = |byte: &u8| char::from(*byte).to_digit(16);
-    let bytes =
-        digits.as_bytes().chunks(2).map(|pair| Some((digit(&pair[0])? << 4 | digit(pair.get(1)?)?) as u8));
-    bytes
-        .collect::<Option<_>>()
-        .ok_or_else(|| failure!("{} is not pairs of hexadecimal digits", quoted(digits)))
+    from_hex(digits).ok_or_else(|| failure!("{} is not pairs of hexadecimal digits", quoted(digits)))
 }
 
 fn parse_value(key: Key, text: &str) -> Result<Vec<u8>, Failure> {
@@ -332,7 +323,7 @@ async fn resize(call: &Call) -> Outcome {
     let (Target { name, store, address }, size) = (Target::object(call)?, parse_size(call.arg(1))?);
     let length = store.info(address).await?.length;
     if size < length {
-        refuse_if_attached(call, &name, address)?;
+        refuse_if_attached(&call.system, &name, address)?;
         call.confirm(format_args!("This cuts the last {} off {address}.", Size(length - size))).await?;
     }
     store.clear(address, size, None, call.flag("scrub")).await?;
@@ -344,7 +335,7 @@ async fn resize(call: &Call) -> Outcome {
 async fn delete(call: &Call) -> Outcome {
     let Target { name, store, address } = Target::object(call)?;
     let allocated = Size(store.info(address).await?.allocated_bytes);
-    refuse_if_attached(call, &name, address)?;
+    refuse_if_attached(&call.system, &name, address)?;
     call.confirm(format_args!("This destroys {address}, which holds {allocated}.")).await?;
     store.delete(address, Deletion { with_members: false, scrub: call.flag("scrub") }).await?;
     Ok(store.commit().await?)

@@ -75,14 +75,14 @@ async fn list(call: &Call) -> Outcome {
 
 async fn clear(call: &Call) -> Outcome {
     let store = call.system.stores.get(call.arg(0))?;
-    refuse_if_attached(call, call.arg(0), Address::STORE)?;
+    refuse_if_attached(&call.system, call.arg(0), Address::STORE)?;
     call.confirm(format_args!("This destroys every object in store {}.", call.arg(0))).await?;
     store.clear_all(&Attributes::default(), call.flag("scrub")).await?;
     Ok(store.commit().await?)
 }
 
 async fn delete(call: &Call) -> Outcome {
-    refuse_if_attached(call, call.arg(0), Address::STORE)?;
+    refuse_if_attached(&call.system, call.arg(0), Address::STORE)?;
     call.confirm(format_args!("This destroys store {}, and every object in it.", call.arg(0))).await?;
     Ok(call.system.stores.delete(call.arg(0)).await?)
 }

@@ -20,6 +20,7 @@ pub struct Site {
 #[rustfmt::skip]
 static SITES: &[Site] = &[
     super::status_page::SITE,
+    crate::object_api::SITE,
 ];
 
 pub fn start(system: &Rc<System>) {

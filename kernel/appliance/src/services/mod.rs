@@ -3,7 +3,7 @@
 //! To add one, write a file with a `start` function that detaches a task on the system's runtime,
 //! and name it in [`SERVICES`]. One that follows settings loops on `Manager::changed`.
 
-mod http;
+pub(crate) mod http;
 mod iscsi;
 mod plug;
 mod snmp;
