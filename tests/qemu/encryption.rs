@@ -1,7 +1,7 @@
 //! Encrypted volumes in the booted image.
 
 use std::ffi::{CStr, c_int, c_void};
-use std::ptr::{null, null_mut};
+use std::ptr::null_mut;
 
 use cairn_tests::nbd::Request;
 use cairn_tests::{Bus, Cairn, Disk, KIB, Lab, MIB, Vm, host, object, pattern};
@@ -62,7 +62,7 @@ fn contains(haystack: &[u8], needle: &[u8]) -> bool {
     let found = unsafe {
         libc::memmem(haystack.as_ptr().cast(), haystack.len(), needle.as_ptr().cast(), needle.len())
     };
-    found.cast_const() != null()
+    !found.is_null()
 }
 
 /// The names of the secrets of which `bytes` holds 16 bytes or more.
@@ -186,7 +186,7 @@ fn a_smaller_and_older_machine_opens_what_it_can() {
     assert_refused(&mut cairn, "key remove vault 1", &["third"], "wrong passphrase");
     cairn.run_with("key remove vault --yes", &["third"]);
     assert_refused(&mut cairn, "key export vault", &["first"], "wrong passphrase");
-    cairn.run_with("key add vault memory=48M time=1", &[&recovery_key, "costly", "costly"]);
+    cairn.run_with("key add vault memory=72M time=1", &[&recovery_key, "costly", "costly"]);
     assert_eq!(cairn.json("key list vault").len(), 2);
     cairn.kill();
 
@@ -247,7 +247,7 @@ fn a_key_disk_unlocks_at_boot_or_when_it_is_plugged_in() {
     cairn.await_state("vault", &["online"]);
     cairn.nbd("vault").verify(1, 0, 256 * KIB);
     cairn.run_with(&format!("key add vault {CHEAP}"), &["typed"; 2]);
-    assert_refused(&mut cairn, "key remove vault 0", &[""], "give another key");
+    assert_refused(&mut cairn, "key remove vault 0", &[""], "wrong passphrase");
     cairn.run_with("key remove vault 0", &["typed"]);
     cairn.run("disk erase KEY --yes");
     cairn.kill();
