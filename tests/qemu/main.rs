@@ -1,6 +1,7 @@
 //! Tests that boot the real image under QEMU. The harness is this package's library.
 
 mod boot;
+mod console;
 mod encryption;
 mod hardware;
 mod harness;
@@ -9,3 +10,4 @@ mod linux_client;
 mod nbd;
 mod remote;
 mod object_api;
+mod snapshots;

@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use cairn_manager::{Organisation, VolumeState};
+use cairn_manager::Organisation;
 
 use super::{Call, Command, Noun, Outcome};
 use crate::summary::job_name;
@@ -151,14 +151,27 @@ async fn detach(call: &Call) -> Outcome {
 
 async fn resolve(call: &Call) -> Outcome {
     let (volume, disk) = (call.manager().volume(call.arg(0))?, call.manager().disk(call.arg(1))?);
-    if volume.sides.is_empty() && volume.state != VolumeState::Conflict {
-        return Err(failure!("volume {} is not in conflict", volume.name));
+    // The conflict may be only in the room for its snapshots.
+    let family = [volume.id].into_iter().chain(call.manager().companions(volume.id));
+    let sides =
+        family.filter_map(|id| Some(call.manager().volume_by_id(id)?.sides)).find(|sides| !sides.is_empty());
+    let sides = sides.ok_or_else(|| failure!("volume {} is not in conflict", volume.name))?;
+    let is_kept = |side: &Vec<String>| side.contains(&disk.name);
+    let (kept, losers): (Vec<_>, Vec<_>) = sides.into_iter().partition(is_kept);
+    if kept.is_empty() {
+        return Err(failure!(
+            "disk {} is on neither side; `volume show {}` lists them",
+            disk.name,
+            volume.name
+        ));
     }
-    let losers =
-        volume.sides.iter().filter(|side| !disk.drive.as_ref().is_some_and(|drive| side.contains(drive)));
-    let losers = join(losers.flatten(), ", ");
+    let (losers, snapshots) = (join(losers.concat(), ", "), &call.system.snapshots);
+    if snapshots.is_one_sided(volume.id) {
+        call.say("The volume's snapshots will be lost, since one was taken while a member was away.");
+    }
     call.confirm(format_args!("This keeps what is on {}, and overwrites what is on {losers}.", call.arg(1)))
         .await?;
+    snapshots.prepare_to_resolve(volume.id).await?;
     call.manager().resolve_conflict(call.arg(0), call.arg(1)).await?;
     report(call)
 }

@@ -38,7 +38,7 @@ impl Machine for Chassis {
     }
 
     fn memory(&self) -> Memory {
-        Memory { total_bytes: 128 * MIB, ..Memory::default() }
+        Memory { total_bytes: 128 * MIB, heap_bytes: 64 * MIB, ..Memory::default() }
     }
 
     fn rescan(&self) {

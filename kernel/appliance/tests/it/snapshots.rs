@@ -61,6 +61,60 @@ fn running_out_of_room_is_announced_and_costs_only_the_snapshot() {
     assert_eq!(bench.json("status")["health"], "good");
 }
 
+#[test]
+fn a_snapshot_from_the_losing_side_of_a_conflict_is_never_served() {
+    let disks = disks(2, 64);
+    let mut bench = Bench::boot(&disks);
+    bench.run("volume create v raid1 d0 d1 size=8M");
+    bench.run("snapshot create v common");
+    bench.fill("v", 0..1, 1);
+    drop(bench);
+    Bench::boot(&disks[..1]).run("snapshot create v alone");
+    // This needs no before-image, so only the volume itself differs between the sides.
+    Bench::boot(&disks[1..]).fill("v", 0..1, 2);
+    let mut bench = Bench::boot(&disks);
+    bench.run("volume inspect v d1");
+    assert_eq!(bench.column("volume list", "name"), ["v"]);
+    assert!(bench.run("volume resolve v d1 --yes").contains("snapshots will be lost"));
+    bench.run("volume wait v");
+    assert_eq!((bench.fills("v", 0..1), bench.fills("alone", 0..1)), (Ok(vec![2]), Err(IoError::Offline)));
+}
+
+#[test]
+fn room_that_a_power_cut_leaves_behind_is_given_back() {
+    for cut in (1..).step_by(6) {
+        let disks = disks(1, 64);
+        let mut bench = Bench::boot(&disks);
+        bench.run("volume create v concat d0 size=8M");
+        let unused = free(&mut bench);
+        bench.cut_power_after(cut);
+        if bench.press("snapshot create v s\r").is_ok() {
+            return assert!(cut > 1);
+        }
+        drop(bench);
+        let mut bench = Bench::boot(&disks);
+        assert_eq!(bench.json("snapshot list").is_empty(), free(&mut bench) == unused, "cut {cut}");
+    }
+}
+
+#[test]
+fn before_images_of_an_encrypted_volume_are_encrypted() {
+    let disks = disks(1, 48);
+    let mut bench = Bench::boot(&disks);
+    bench.run("volume create v concat d0 size=8M encrypt=on\rsecret\rsecret");
+    bench.fill("v", 0..1, 0x5a);
+    bench.run("snapshot create v s");
+    bench.fill("v", 0..1, 2);
+    drop(bench);
+    assert!(!disks[0].peek(0, 48 << 20).chunks(16).any(|bytes| bytes == [0x5a; 16]));
+    let mut bench = Bench::boot(&disks);
+    assert_eq!(bench.column("volume list", "name"), ["v"]);
+    bench.run("volume unlock v\rsecret");
+    assert_eq!(bench.fills("s", 0..1), Ok(vec![0x5a]));
+    bench.run("volume lock v");
+    assert_eq!(bench.column("volume list", "name"), ["v"]);
+}
+
 /// Cuts the power ever later in `command`, loses one half of the mirror, and calls `check`.
 fn cut_everywhere(disks: &[SimDisk], command: &str, stride: usize, check: impl Fn(&mut Bench)) {
     for cut in (1..).step_by(if std::env::var_os("CAIRN_SOAK").is_some() { 1 } else { stride }) {

@@ -15,8 +15,8 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 
-use cairn_block::{IoError, Span};
-use cairn_engine::{Colliders, Node, Runtime, Semaphore, Task, Ticket};
+use cairn_block::{IoError, Request, SECTOR, Span};
+use cairn_engine::{Colliders, Node, Pool, Runtime, Semaphore, Task, Ticket};
 
 use crate::attributes::FIRST_USER_PAGE;
 use crate::{Address, Attributes, Context, Deletion, Error, Key, New, Query, Store, Usage};
@@ -289,6 +289,13 @@ impl Snapshots {
             Rc::new(Snapshot { id: address.id(), name, size: new.length, created, lost: Cell::new(false) });
         self.0.list.borrow_mut().get_or_insert_default().push(snapshot.clone());
         Ok(snapshot)
+    }
+
+    /// Writes the origin's first sector back as it is.
+    pub async fn touch_origin(&self) -> Result<(), IoError> {
+        let (_pause, buf) = (self.pause().await, self.runtime().buffer(Pool::Layer, SECTOR).await);
+        self.0.origin.read(0, &buf).await?;
+        self.0.origin.submit(Request::Write { offset: 0, buf, fua: true }).await.map(drop)
     }
 
     pub async fn delete(&self, snapshot: &Snapshot) -> Result<(), SnapshotError> {

@@ -4,26 +4,30 @@
 //! serving without the layer, is set after the companion is ready and before the first snapshot, and
 //! is removed first. A companion without it is left over, and is deleted.
 
+mod report;
+
 use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::rc::Rc;
-use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 
 use cairn_block::IoError;
 use cairn_engine::{Gateway, Node, Semaphore, Task};
-use cairn_manager::{
-    Error, Event, Hook, Manager, Published, Result, Severity, Size, Tier, VolumeId, VolumeState,
-};
+use cairn_manager::{Error, Hook, Manager, Published, Result, Severity, Size, Tier, VolumeId, VolumeState};
+
+pub use report::SnapshotView;
+use report::low_room;
 
 use super::{NOT_RUNNING, context, derive_id, refusal};
-use crate::{Context, MIN_STORE_BYTES, Mark, Notice, Owner, Snapshot, Snapshots, Usage};
+use crate::{Context, MIN_STORE_BYTES, Mark, Notice, Owner, Snapshot, Snapshots};
 
 const MIB: u64 = 1 << 20;
 /// Each has a cache.
 const MAX_VOLUMES: usize = 64;
 const FORMAT: u8 = 1;
+/// An attachment that says that a snapshot was taken while a member was away.
+const ONE_SIDED_TAG: &str = "snapshot-alone";
 
 fn tag() -> &'static str {
     Tier::Snapshot.tag()
@@ -50,14 +54,6 @@ fn decode(bytes: &[u8]) -> Option<Mark> {
 /// The size of a companion that can hold `bytes` of before-images, with their maps and the reserve.
 fn companion_bytes(bytes: u64) -> u64 {
     (bytes.saturating_add(bytes / 20).saturating_add(2 * MIB) / MIB * MIB).max(MIN_STORE_BYTES)
-}
-
-pub struct SnapshotView {
-    pub volume: String,
-    pub snapshot: Rc<Snapshot>,
-    pub held_bytes: u64,
-    /// Shared by all of the volume's snapshots.
-    pub room: Usage,
 }
 
 /// A volume whose layer is in place.
@@ -114,15 +110,6 @@ impl Owner for VolumeOwner {
         manager.report(severity, text);
         self.0.active(self.1).iter().for_each(|active| self.0.publish(active));
     }
-}
-
-fn low_room(volume: &str, room: Usage) -> String {
-    let percent = room.used_bytes / (room.capacity_bytes / 100).max(1);
-    format!(
-        "volume {volume}: the room for snapshots is {}% full, and the oldest is lost when it runs out; delete \
-         one, or run `snapshot grow`",
-        percent.min(100)
-    )
 }
 
 impl Hook for SnapshotKeeper {
@@ -186,18 +173,50 @@ impl SnapshotKeeper {
                 (_, Some(mark)) => self.start(id, mark).await,
                 (_, None) => continue,
             };
-            // If the store cannot be read yet, the next settling tries again.
-            if let Ok(active) = started
-                && active.snapshots.list().await.is_ok()
-            {
-                self.publish(&active);
+            // Whatever fails here, the next settling tries again.
+            let Ok(active) = started else { continue };
+            match active.snapshots.list().await {
+                Ok(list) if list.is_empty() && self.is_whole(id) => _ = self.dismantle(id).await,
+                Ok(_) => self.publish(&active),
+                Err(_) => {}
             }
         }
+        for id in manager.volumes().into_iter().map(|volume| volume.id) {
+            let is_left_over =
+                manager.companion(id, tag()).is_some() && manager.attachment(id, tag()).is_none();
+            if is_left_over && self.0.busy.get() != Some(id) && self.is_whole(id) {
+                _ = self.dismantle(id).await;
+            }
+        }
+    }
+
+    /// Whether all its members are here and current, so that no absent one can know better.
+    fn is_whole(&self, id: VolumeId) -> bool {
+        self.0.manager.volume_by_id(id).is_some_and(|volume| volume.state == VolumeState::Online)
+    }
+
+    /// Whether a snapshot may belong to only one side of a conflict.
+    pub fn is_one_sided(&self, id: VolumeId) -> bool {
+        self.0.manager.attachment(id, ONE_SIDED_TAG).is_some()
+    }
+
+    /// Call before a conflict is resolved. A snapshot that the losing side took would read the
+    /// winner's blocks as its own, and nothing says which side took it, so all are given up.
+    pub async fn prepare_to_resolve(&self, id: VolumeId) -> Result<()> {
+        if self.is_one_sided(id) && self.0.manager.attachment(id, tag()).is_some() {
+            self.0.manager.set_attachment(id, tag(), Some(encode(Mark::Abandoned))).await?;
+        }
+        Ok(())
     }
 
     async fn start(&self, id: VolumeId, mark: Mark) -> Result<Rc<Active>> {
         let manager = &self.0.manager;
         let origin = manager.beneath(id, Tier::Snapshot).ok_or_else(|| refusal(manager, id, NOT_RUNNING))?;
+        if matches!(mark, Mark::RollingBack(_))
+            && manager.volume_by_id(id).is_some_and(|volume| !volume.sides.is_empty())
+        {
+            return Err(refusal(manager, id, "is in conflict, so its rollback must wait"));
+        }
         // The origin is served even if its companion is missing; the first write then ends the snapshots.
         let companion = manager.companion(id, tag()).unwrap_or_default();
         if manager.has_layer(id, Tier::Crypt)
@@ -233,6 +252,10 @@ impl SnapshotKeeper {
 
     fn publish(&self, active: &Active) {
         let manager = &self.0.manager;
+        let origin = manager.volume_by_id(active.id);
+        if self.is_one_sided(active.id) && origin.as_ref().is_some_and(|origin| !origin.sides.is_empty()) {
+            return;
+        }
         for snapshot in active.snapshots.known() {
             let mut published = active.published.borrow_mut();
             let is_new = !published.contains_key(&snapshot.id);
@@ -249,11 +272,7 @@ impl SnapshotKeeper {
                 id: derive_id(active.companion, snapshot.id),
                 gateway: gateway.clone(),
                 kind: "snapshot",
-                level: manager
-                    .volume_name(active.id)
-                    .and_then(|name| manager.volume(&name).ok())
-                    .map(|volume| volume.level)
-                    .unwrap_or_default(),
+                level: origin.as_ref().map(|origin| origin.level.clone()).unwrap_or_default(),
                 owner: Some(active.id),
                 read_only: true,
                 state,
@@ -315,8 +334,8 @@ impl SnapshotKeeper {
                 manager.forget_exports(derive_id(active.companion, snapshot.id)).await?;
             }
         }
-        if manager.attachment(id, tag()).is_some() {
-            manager.set_attachment(id, tag(), None).await?;
+        for tag in [tag(), ONE_SIDED_TAG].into_iter().filter(|tag| manager.attachment(id, tag).is_some()) {
+            manager.set_attachment(id, tag, None).await?;
         }
         if manager.has_layer(id, Tier::Snapshot) {
             manager.set_layer(id, Tier::Snapshot, None).await?;
@@ -359,6 +378,11 @@ impl SnapshotKeeper {
                 Ok(active) => active,
                 Err(error) => return self.dismantle(id).await.and(Err(error)),
             };
+            if !self.is_whole(id) {
+                manager.set_attachment(id, ONE_SIDED_TAG, Some([FORMAT].into())).await?;
+                // So that if the absent members are written alone, that shows as a conflict.
+                active.snapshots.touch_origin().await.map_err(crate::Error::Io)?;
+            }
             let created = active.snapshots.create(name).await;
             self.publish(&active);
             Ok(created.map(drop)?)
@@ -409,53 +433,5 @@ impl SnapshotKeeper {
     pub async fn roll_back(&self, name: &str) -> Result<()> {
         let (active, snapshot) = self.find(name)?;
         Ok(active.snapshots.roll_back(&snapshot).await?)
-    }
-
-    pub fn names(&self) -> Vec<String> {
-        self.each().map(|(_, snapshot)| snapshot.name.clone()).collect()
-    }
-
-    async fn describe(&self, active: &Active, snapshot: Rc<Snapshot>) -> SnapshotView {
-        let held = if snapshot.is_lost() { None } else { active.snapshots.held_bytes(&snapshot).await.ok() };
-        SnapshotView {
-            volume: self.0.manager.volume_name(active.id).unwrap_or_default(),
-            held_bytes: held.unwrap_or(0),
-            room: active.snapshots.usage().unwrap_or_default(),
-            snapshot,
-        }
-    }
-
-    pub async fn view(&self, name: &str) -> Result<SnapshotView> {
-        let (active, snapshot) = self.find(name)?;
-        Ok(self.describe(&active, snapshot).await)
-    }
-
-    pub async fn views(&self) -> Vec<SnapshotView> {
-        let mut views = Vec::new();
-        for (active, snapshot) in self.each() {
-            views.push(self.describe(&active, snapshot).await);
-        }
-        views
-    }
-
-    pub fn problems(&self) -> Vec<Event> {
-        let mut problems = Vec::new();
-        let mut add = |severity, text| problems.push(Event { severity, text });
-        for active in self.running() {
-            let name = self.0.manager.volume_name(active.id).unwrap_or_default();
-            if let Some(room) = active.snapshots.usage().filter(Snapshots::is_low) {
-                add(Severity::Warning, low_room(&name, room));
-            }
-            if matches!(active.snapshots.mark(), Mark::RollingBack(_)) {
-                add(Severity::Error, format!("volume {name} serves nothing until its rollback is finished"));
-            }
-            for snapshot in active.snapshots.known().iter().filter(|snapshot| snapshot.is_lost()) {
-                add(
-                    Severity::Warning,
-                    format!("snapshot {0} is lost; run `snapshot delete {0}`", snapshot.name),
-                );
-            }
-        }
-        problems
     }
 }
