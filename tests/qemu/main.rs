@@ -4,6 +4,7 @@ mod boot;
 mod console;
 mod encryption;
 mod hardware;
+mod foreign;
 mod harness;
 mod image;
 mod linux_client;

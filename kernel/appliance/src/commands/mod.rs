@@ -9,6 +9,7 @@ mod client;
 mod config;
 mod disk;
 pub mod export;
+mod foreign;
 mod group;
 mod help;
 mod key;
@@ -54,6 +55,7 @@ pub static NOUNS: &[&Noun] = &[
     &key::NOUN,
     &spare::NOUN,
     &config::NOUN,
+    &foreign::NOUN,
     &snapshot::NOUN,
     &export::NOUN,
     &client::NOUN,

@@ -2,6 +2,7 @@
 
 mod bench;
 mod editing;
+mod foreign;
 mod hostile;
 mod manual;
 mod network;

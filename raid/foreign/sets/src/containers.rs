@@ -65,14 +65,24 @@ pub(crate) fn ddf1(array: &mut Array<'_>) {
 }
 
 pub(crate) fn isw(array: &mut Array<'_>) {
-    array.lay_out(|_| (0, 64));
+    isw_container(array, 1);
+}
+
+/// Behind the first volume lies an empty mirror, or stripe of mirrors, of 1 MiB a member.
+pub(crate) fn isw_matrix(array: &mut Array<'_>) {
+    isw_container(array, 2);
+}
+
+fn isw_container(array: &mut Array<'_>, volumes: u64) {
+    array.lay_out(|_| (0, 64 + (volumes - 1) * 2048));
     let members = array.members as usize;
     let volume = 0xd8 + 48 * members;
-    let len = volume + 160 + 4 * members;
+    let volume_bytes = 160 + 4 * members;
+    let len = volume + volumes as usize * volume_bytes;
     for slot in 0..array.members {
         let mut block = Block::new(len.next_multiple_of(512));
         block.bytes(0, "Intel Raid ISM Cfg Sig. 1.2.02").le(0x24, 4, &[len as u64, array.id, 7, 0, 1 << 31]);
-        block.le(0x38, 1, &[array.members, 1]).le(0x40, 4, &[array.id, 1]);
+        block.le(0x38, 1, &[array.members, volumes]).le(0x40, 4, &[array.id, 1]);
         for (disk, at) in array.disks.iter().rev().zip((0xd8..).step_by(48)) {
             block.bytes(at, &disk.serial).le(at + 16, 4, &[disk.size / 512, 0, 0x53a]);
         }
@@ -80,6 +90,12 @@ pub(crate) fn isw(array: &mut Array<'_>) {
         block.le(volume + 116, 4, &[array.member_sectors, 0]).le(volume + 124, 2, &[array.strip]);
         block.le(volume + 127, 1, &[array.code([NONE, 0, 1, NONE, 1, 5, NONE]), array.members, 1, 0xff]);
         block.le(volume + 160, 4, &Vec::from_iter((0..array.members).rev()));
+        if volumes == 2 {
+            let second = volume + volume_bytes;
+            block.0.copy_within(volume..second, second);
+            block.bytes(second, "Volume 1").le(second + 16, 8, &[array.members * 1024]);
+            block.le(second + 112, 4, &[array.member_sectors, 2048]).le(second + 127, 1, &[1]);
+        }
         let mut block = array.tampered(slot, block);
         let sum = block.le(0x20, 4, &[0]).sum(4, len);
         let (anchor, rest) = block.le(0x20, 4, &[sum]).0.split_at(512);

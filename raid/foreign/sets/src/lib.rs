@@ -144,6 +144,7 @@ pub fn build_tampered(format: &str, level: Level, seed: u64, tamper: Tamper<'_>)
         "hpt37x" => vendors::hpt37x,
         "hpt45x" => vendors::hpt45x,
         "isw" => containers::isw,
+        "isw-matrix" => containers::isw_matrix,
         "jmicron" => vendors::jmicron,
         "lsi" => vendors::lsi,
         "nvidia" => vendors::nvidia,
