@@ -31,14 +31,18 @@ pub const BENCH: &[Package] =
 
 /// The real clients and references that tests run, beyond all of the above.
 pub const TESTS: &[Package] = &[
+    Package("chromium", "chromium"),
     Package("curl", "curl"),
     Package("e2fsprogs", "mke2fs"),
     Package("ipxe-qemu", "/usr/lib/ipxe/qemu/efi-e1000.rom"),
     Package("libiscsi-bin", "iscsi-inq"),
     Package("libnbd-bin", "nbdcopy"),
+    Package("libnetsnmptrapd40", "/usr/lib/x86_64-linux-gnu/libnetsnmptrapd.so.40"),
     Package("openssl", "openssl"),
     Package("ovmf", crate::qemu::UEFI_FIRMWARE),
+    Package("qemu-block-extra", "/usr/lib/x86_64-linux-gnu/qemu/block-iscsi.so"),
     Package("qemu-utils", "qemu-img"),
+    Package("snmp", "snmpwalk"),
 ];
 
 impl Package {
