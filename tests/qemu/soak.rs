@@ -146,7 +146,8 @@ fn three_protocols_keep_their_bytes_through_failures_and_snapshots() {
     }
     // It serves AoE once it has announced the address.
     while !wire.receive(PATIENCE).expect("an announcement")[12..].starts_with(&[0x88, 0xa2, 0x18]) {}
-    let clients: [Box<dyn FnMut(&mut Rng) + Send>; 3] = [
+    type Client = Box<dyn FnMut(&mut Rng) + Send>;
+    let clients: [Client; 3] = [
         Box::new(nbd_client(cairn.nbd("v"))),
         Box::new(aoe_client(wire)),
         Box::new(iscsi_client(cairn.port(ISCSI_PORT))),

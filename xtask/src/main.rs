@@ -3,7 +3,7 @@
 mod bench;
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
@@ -49,7 +49,7 @@ fn main() -> Result<()> {
         Task::Test { filter } => test(filter),
         Task::Bench(options) => bench::run(options),
         Task::Dist => dist(),
-        Task::Lint => lint(&kernel::from_env()?),
+        Task::Lint => lint(),
     }
 }
 
@@ -100,18 +100,25 @@ fn dist() -> Result<()> {
     Ok(())
 }
 
-fn lint(elf: &Path) -> Result<()> {
+fn lint() -> Result<()> {
     const STRICT: [&str; 2] = ["--", "--deny=warnings"];
     cargo().args(["fmt", "--all", "--check"]).run()?;
-    cargo().env("CAIRN_KERNEL", elf).args(["clippy", "--workspace", "--all-targets"]).args(STRICT).run()?;
+    // The `cairn` command is only checked here, so it needs no kernel to carry.
+    cargo()
+        .env("CAIRN_KERNEL", "/dev/null")
+        .args(["clippy", "--workspace", "--all-targets"])
+        .args(STRICT)
+        .run()?;
     kernel::cargo_on_kernel("clippy", Profile::Dev).args(STRICT).run()
 }
 
 fn test(filter: Option<String>) -> Result<()> {
     packages::ensure(&[QEMU, IMAGE, GUEST, BENCH, TESTS])?;
-    let elf = build_kernel()?;
-    if filter.is_none() {
-        lint(&elf)?;
-    }
+    // Linking the kernel takes only one core.
+    let (elf, linted) = std::thread::scope(|scope| {
+        let linting = scope.spawn(|| if filter.is_none() { lint() } else { Ok(()) });
+        (build_kernel(), linting.join().expect("it only runs programs"))
+    });
+    let elf = linted.and(elf)?;
     cargo().env("CAIRN_KERNEL", elf).args(["test", "--workspace", "--no-fail-fast"]).args(filter).run()
 }

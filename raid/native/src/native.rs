@@ -48,12 +48,17 @@ pub(crate) struct Core {
 impl Core {
     pub fn command<T>(self: &Rc<Self>, command: impl FnOnce(Promise<T>) -> Command) -> Task<T> {
         let (promise, task) = Task::pending(&self.shared.runtime);
-        self.commands.borrow_mut().push_back(command(promise));
+        self.enqueue(command(promise));
+        task
+    }
+
+    /// Not generic, or every crate that gives a command would compile a worker of its own.
+    fn enqueue(self: &Rc<Self>, command: Command) {
+        self.commands.borrow_mut().push_back(command);
         self.report.changed.notify();
         if !self.has_worker.replace(true) {
             self.shared.runtime.detach(Worker::new(self.clone()).run());
         }
-        task
     }
 
     pub fn state(&self) -> State {

@@ -18,7 +18,7 @@ impl Run for Command {
     fn run(&mut self) -> Result<()> {
         let status =
             self.status().with_context(|| format!("cannot start {}", self.get_program().display()))?;
-        ensure!(status.success(), "{self:?} failed ({status})");
+        ensure!(status.success(), "`{}` failed ({status})", spell(self));
         Ok(())
     }
 
@@ -26,9 +26,14 @@ impl Run for Command {
         let output = self.stdin(Stdio::null()).output();
         let output = output.with_context(|| format!("cannot start {}", self.get_program().display()))?;
         let [said, complaint] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-        ensure!(output.status.success(), "{self:?} failed ({}):\n{said}{complaint}", output.status);
+        ensure!(output.status.success(), "`{}` failed ({}):\n{said}{complaint}", spell(self), output.status);
         Ok(said.into_owned())
     }
+}
+
+fn spell(command: &Command) -> String {
+    let words = [command.get_program()].into_iter().chain(command.get_args());
+    words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ")
 }
 
 /// Looks on the path, and in the folders that only root's path has.
