@@ -23,6 +23,8 @@ const SILENT_LINE_TICK: Duration = Duration::from_millis(20);
 /// Even then it may have been a neighbour's interrupt.
 const LEGACY_TICK: Duration = Duration::from_millis(125);
 const POLL_TICK: Duration = Duration::from_millis(2);
+/// An AHCI adapter may use an MSI-X entry for each port, so this many get a lone message.
+const MAX_ALIKE_ENTRIES: usize = 32;
 
 struct Watched {
     vector: u8,
@@ -113,7 +115,7 @@ impl Interrupt {
         if entries >= 1
             && let Some(message) = platform.allocate_msi()
         {
-            function.enable_msix(&[message])?;
+            function.enable_msix(&[message; MAX_ALIKE_ENTRIES][..MAX_ALIKE_ENTRIES.min(entries as usize)])?;
             return attached(InterruptMode::MsiX, Some(message.vector), 0, None);
         }
         if best >= InterruptMode::Msi

@@ -39,6 +39,9 @@ const SMART_PASSED: [u8; 2] = [0x4f, 0xc2];
 const SMART_FAILING: [u8; 2] = [0xf4, 0x2c];
 const MAX_SECTORS_28_BIT: u64 = 256;
 const MAX_TRIM_RANGE: u64 = 0xfff8;
+/// How the names begin of models whose TRIM destroys other sectors.
+const BROKEN_TRIM: [&str; 2] = ["SuperSSpeed S238", "M88V29"];
+const BROKEN_NCQ_ON_ATI: [&str; 2] = ["Samsung SSD 860", "Samsung SSD 870"];
 
 /// The registers of a command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,6 +61,8 @@ impl TaskFile {
     pub const SMART_DATA: Self = Self::new(SMART, 0xd0, SMART_KEY, 1);
     pub const SMART_ENABLE: Self = Self::new(SMART, 0xd8, SMART_KEY, 0);
     pub const SMART_STATUS: Self = Self::new(SMART, 0xda, SMART_KEY, 0);
+    /// SMART WRITE LOG, of the one sector that is an SCT command.
+    pub const SCT_COMMAND: Self = Self::new(SMART, 0xd6, SMART_KEY | 0xe0, 1);
     /// With one sector of ranges.
     pub const TRIM: Self = Self { device: DEVICE_LBA, ..Self::new(DATA_SET_MANAGEMENT, 1, 0, 1) };
 
@@ -110,6 +115,17 @@ pub fn write_trim_ranges(sector: &mut [u8], mut lba: u64, mut sectors: u64) {
     }
 }
 
+/// Fills in SCT Error Recovery Control. A desktop disk would otherwise work on one bad sector until
+/// it is given up whole, where an error gets the sector repaired.
+pub fn write_recovery_limit(sector: &mut [u8]) {
+    const ERROR_RECOVERY_CONTROL: u16 = 3;
+    const SET: u16 = 1;
+    const READ_TIMER: u16 = 1;
+    const TENTHS_OF_SECONDS: u16 = 70;
+    let words = [ERROR_RECOVERY_CONTROL, SET, READ_TIMER, TENTHS_OF_SECONDS].map(u16::to_le_bytes);
+    sector[..size_of_val(&words)].copy_from_slice(words.as_flattened());
+}
+
 /// What the error register says of a command that failed.
 pub fn failure(error: u8) -> Status {
     if error & (ERROR_UNC | ERROR_IDNF) != 0 { Status::Failed } else { Status::Transient }
@@ -137,12 +153,17 @@ pub struct Identity {
     pub udma_mode: Option<u8>,
     /// Whether SMART is on, if the disk has it.
     pub smart: Option<bool>,
+    pub can_limit_recovery: bool,
 }
 
 impl Identity {
     /// Whether the disk powered up in standby, and will say no more until it is told to spin.
     pub fn needs_spin_up(data: &[u8]) -> bool {
         matches!(little_endian(&data[4..6]), 0x37c8 | 0x738c)
+    }
+
+    pub fn cannot_queue_on_ati(&self) -> bool {
+        BROKEN_NCQ_ON_ATI.iter().any(|name| self.info.model.starts_with(name))
     }
 
     pub fn parse(data: &[u8]) -> Result<Self, Error> {
@@ -181,16 +202,18 @@ impl Identity {
         };
         let transfer = if has_48_bit { u64::MAX } else { MAX_SECTORS_28_BIT * SECTOR as u64 };
         const SOLID_STATE: u64 = 1;
+        let model = string(27, 20);
+        let can_trim = has_48_bit && bit(169, 0) && !BROKEN_TRIM.iter().any(|name| model.starts_with(name));
         let info = DiskInfo {
             bus: "ahci",
             location: String::new(),
-            model: string(27, 20),
+            model,
             serial: string(10, 10),
             size_bytes,
             logical_sector_bytes: sector_bytes,
             physical_sector_bytes: sector_bytes << exponent,
             max_transfer_bytes: disk::transfer_limit(transfer)?,
-            max_discard_bytes: if has_48_bit && bit(169, 0) { disk::MAX_DISCARD_BYTES } else { 0 },
+            max_discard_bytes: if can_trim { disk::MAX_DISCARD_BYTES } else { 0 },
             rotational: word(217) != SOLID_STATE,
             ..DiskInfo::default()
         };
@@ -201,6 +224,7 @@ impl Identity {
             flush: flush.map(|command| TaskFile { device: DEVICE_LBA, ..TaskFile::new(command, 0, 0, 0) }),
             udma_mode: (word(88) & 0x7f).checked_ilog2().filter(|_| bit(53, 2)).map(|mode| mode as u8),
             smart: (is_valid(83) && bit(82, 0)).then(|| bit(85, 0)),
+            can_limit_recovery: bit(206, 0) && bit(206, 3),
         })
     }
 }
@@ -256,6 +280,15 @@ mod tests {
         assert_eq!((disk.queue_depth, disk.flush.unwrap().command), (0, FLUSH_CACHE));
         let fis = TaskFile::unqueued(true, 0x0765_4321, 256, false).fis();
         assert_eq!(fis[..14], [0x27, 0x80, 0xca, 0, 0x21, 0x43, 0x65, 0x47, 0, 0, 0, 0, 0, 0]);
+    }
+
+    #[test]
+    fn a_model_whose_trim_is_broken_gets_none() {
+        let discard = |last| {
+            let words = [(27, 0x4d38), (28, 0x3856), (29, last), (83, 0x7400), (102, 2), (169, 1)];
+            identify(&words).unwrap().info.max_discard_bytes
+        };
+        assert_eq!((discard(0x3239), discard(0x3330)), (0, disk::MAX_DISCARD_BYTES));
     }
 
     #[test]

@@ -16,10 +16,12 @@ use crate::time::Wait;
 const STOP_LIMIT: Duration = Duration::from_millis(500);
 /// COMRESET is held for at least 1 ms.
 const RESET_HOLD: Duration = Duration::from_millis(2);
-/// A device answers COMRESET within 10 ms. One that is slower is found as a hot-plug.
+/// A device should answer COMRESET within 10 ms. One that is slower is found as a hot-plug.
 const PRESENCE_LIMIT: Duration = Duration::from_millis(50);
+/// For a device that has been seen, before the reset or since.
 const LINK_LIMIT: Duration = Duration::from_secs(2);
-const SPIN_UP_LIMIT: Duration = Duration::from_secs(31);
+/// ATA allows 31 s, which the largest disks come close to.
+const SPIN_UP_LIMIT: Duration = Duration::from_secs(60);
 const TURN_POLL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy)]
@@ -34,6 +36,8 @@ enum Stage {
     Resetting {
         until: Instant,
     },
+    /// The reset is over, and an engine that was hung has yet to stop.
+    Freeing(Wait),
     Linking {
         since: Instant,
     },
@@ -64,8 +68,10 @@ pub struct Link {
     is_installed: bool,
     /// An emulated link is up or down at once.
     is_instant: bool,
-    /// The link changed before we reset it, so the disk may have been without power.
+    /// The link changed other than by our reset, so the disk may have been without power.
     changed_unasked: bool,
+    /// A device was there when the last reset began.
+    had_device: bool,
 }
 
 impl Link {
@@ -79,6 +85,7 @@ impl Link {
             is_installed: false,
             is_instant,
             changed_unasked: false,
+            had_device: false,
         }
     }
 
@@ -176,15 +183,15 @@ impl Link {
             Stage::Resetting { until } if now < until => return Ok(Progress::Until(until)),
             Stage::Resetting { .. } => {
                 registers.modify(SCTL, DET, 0);
-                if registers.read32(CMD) & CMD_CR != 0 {
-                    return Err(Error::Timeout("the port to stop"));
-                }
-                if !self.is_installed {
-                    self.restart(now, true);
-                } else {
-                    self.stage = Stage::Linking { since: now };
-                    return Ok(Progress::WasReset);
-                }
+                self.stage = Stage::Freeing(Wait::new(now, STOP_LIMIT));
+            }
+            Stage::Freeing(wait) if command & CMD_CR != 0 => {
+                return wait.go_on(now, "the port to stop").map(Progress::Until);
+            }
+            Stage::Freeing(_) if !self.is_installed => self.restart(now, true),
+            Stage::Freeing(_) => {
+                self.stage = Stage::Linking { since: now };
+                return Ok(Progress::WasReset);
             }
             Stage::Linking { since } => return self.await_link(since, now),
             Stage::SpinningUp(wait) => return self.await_disk(list, wait, now),
@@ -199,6 +206,7 @@ impl Link {
 
     fn send_reset(&mut self, now: Instant) {
         self.changed_unasked |= self.registers.read32(IS) & IS_LINK_CHANGED != 0;
+        self.had_device = matches!(self.registers.read32(SSTS) & DET, SSTS_DET_PRESENT | SSTS_DET_LINKED);
         self.registers.modify(SCTL, DET, SCTL_DET_RESET | SCTL_IPM_OFF);
         self.stage = Stage::Resetting { until: if self.is_instant { now } else { now + RESET_HOLD } };
     }
@@ -212,7 +220,7 @@ impl Link {
         if detection == SSTS_DET_PRESENT {
             return Wait::new(since, LINK_LIMIT).go_on(now, "the link; check the cable").map(Progress::Until);
         }
-        let wait = Wait::new(since, PRESENCE_LIMIT);
+        let wait = Wait::new(since, if self.had_device { LINK_LIMIT } else { PRESENCE_LIMIT });
         if !self.is_instant && !wait.is_over(now) {
             return Ok(Progress::Until(wait.next_poll(now)));
         }
@@ -228,7 +236,9 @@ impl Link {
     fn await_disk(&mut self, list: &mut CommandList, wait: Wait, now: Instant) -> Result<Progress, Error> {
         // The device's first FIS is held back until DIAG.X is cleared.
         self.clear_errors();
-        if self.is_device_busy() {
+        let is_down = self.registers.read32(SSTS) & DET != SSTS_DET_LINKED;
+        self.changed_unasked |= is_down;
+        if is_down || self.is_device_busy() {
             return wait.go_on(now, "the disk to spin up").map(Progress::Until);
         }
         if (self.registers.read32(SIG) ^ SIG_ATA) & SIG_KIND != 0 {

@@ -24,6 +24,7 @@ use crate::disk::Host;
 use crate::error::Error;
 use crate::interrupt::{Interrupt, Layout};
 use crate::memory::Registers;
+use crate::options::InterruptMode;
 use crate::pci::{Function, Identity};
 use crate::registry::{Attached, Driver};
 use crate::time::Wait;
@@ -31,20 +32,25 @@ use crate::time::Wait;
 pub const DRIVER: Driver = Driver { name: "ahci", matches, attach };
 
 const CLASS: u32 = 0x01_06_01;
+const VENDOR_ATI: u16 = 0x1002;
 /// Intel's chipsets in "RAID" mode are AHCI under another class.
 const INTEL_RAID: (u16, [u16; 2]) = (0x8086, [0x2822, 0x282a]);
 /// They claim 64-bit DMA and corrupt memory with it: ATI SB600, ASMedia ASM106x, JMicron JMB58x.
-const BROKEN_64_BIT: [(u16, u16); 7] = [
+const BROKEN_64_BIT: [(u16, u16); 10] = [
     (0x1002, 0x4380),
     (0x1b21, 0x0601),
     (0x1b21, 0x0602),
     (0x1b21, 0x0611),
     (0x1b21, 0x0612),
+    (0x1b21, 0x0621),
+    (0x1b21, 0x0622),
+    (0x1b21, 0x0624),
     (0x197b, 0x0582),
     (0x197b, 0x0585),
 ];
-/// ATI SB600 and VIA VT8251.
-const BROKEN_MSI: [(u16, u16); 3] = [(0x1002, 0x4380), (0x1106, 0x3349), (0x1106, 0x6287)];
+/// ATI SB600, VIA VT8251, and Samsung's AHCI SSDs.
+const BROKEN_MSI: [(u16, u16); 5] =
+    [(0x1002, 0x4380), (0x1106, 0x3349), (0x1106, 0x6287), (0x144d, 0x1600), (0x144d, 0xa800)];
 /// VIA VT8251.
 const BROKEN_NCQ: [(u16, u16); 2] = [(0x1106, 0x3349), (0x1106, 0x6287)];
 
@@ -110,6 +116,7 @@ impl Hba {
             has_64_bit: capabilities & bits::CAP_S64A != 0
                 && !context.options.ahci_dma32
                 && !BROKEN_64_BIT.contains(&chip),
+            is_ati: function.identity.vendor == VENDOR_ATI,
         };
         let spinning = (capabilities & bits::CAP_SSS != 0).then(Rc::default);
         let implemented = registers.read32(bits::PI);
@@ -123,8 +130,19 @@ impl Hba {
             let port = Port::new(number, location, limits, link, CommandList::new(context.platform)?);
             ports.push((1 << number, Host::new(context, function, name, port)));
         }
-        let layout = if BROKEN_MSI.contains(&chip) { Layout::LegacyOnly } else { Layout::Single };
+        let layout = if BROKEN_MSI.contains(&chip) {
+            Layout::LegacyOnly
+        } else if function.has_msi() {
+            // The specification says how ports share one MSI message, and nothing of MSI-X.
+            Layout::WithoutMsiX
+        } else {
+            Layout::Single
+        };
         let interrupt = Interrupt::attach(context, function, layout)?;
+        // Early SB700s send no message while the legacy line is disabled.
+        if limits.is_ati && interrupt.mode == InterruptMode::Msi {
+            function.enable_legacy_interrupt();
+        }
         self.ports = ports;
         self.ports.iter_mut().for_each(|(_, port)| port.rescan(now));
         function.enable_bus_master();

@@ -23,6 +23,8 @@ const CHORE_LIMIT: Duration = Duration::from_secs(30);
 const SMART_LIMIT: Duration = Duration::from_secs(15);
 /// Resets in a row that may fail to bring the disk up before the port is left alone.
 const MAX_ATTEMPTS: u8 = 3;
+/// Hangs with queued commands in flight, after which the disk gets no more of them.
+const MAX_QUEUED_HANGS: u8 = 2;
 /// Lets the contacts of a disk that is being pushed in stop bouncing.
 const DEBOUNCE: Duration = Duration::from_millis(500);
 
@@ -32,6 +34,7 @@ pub struct Limits {
     pub tags: u8,
     pub has_ncq: bool,
     pub has_64_bit: bool,
+    pub is_ati: bool,
 }
 
 /// A command of the driver's own. It runs alone, on tag 0.
@@ -43,6 +46,7 @@ enum Chore {
     SpinUp,
     SetMode(u8),
     EnableSmart,
+    LimitRecovery,
     SmartStatus,
     SmartData,
     /// Asks which queued command failed; the disk takes no other until it has been asked.
@@ -53,7 +57,7 @@ enum Chore {
 
 impl Chore {
     fn is_smart(self) -> bool {
-        matches!(self, Self::EnableSmart | Self::SmartStatus | Self::SmartData)
+        matches!(self, Self::EnableSmart | Self::LimitRecovery | Self::SmartStatus | Self::SmartData)
     }
 }
 
@@ -94,8 +98,9 @@ pub struct Port {
     issued: u32,
     unsent: u32,
     is_queued: bool,
-    /// Commands still to run one at a time, to find the one whose error the disk would not name.
+    /// Commands still to run one at a time, after a hang or an error that the disk would not name.
     suspects: u32,
+    queued_hangs: u8,
     slots: [u8; TAGS],
     /// Tags that have ended. They stay in `issued` until reaped.
     succeeded: u32,
@@ -126,6 +131,7 @@ impl Port {
             unsent: 0,
             is_queued: false,
             suspects: 0,
+            queued_hangs: 0,
             slots: [0; TAGS],
             succeeded: 0,
             verdict: None,
@@ -190,6 +196,7 @@ impl Port {
             self.link.halt();
             (self.phase, self.causes) = (Phase::Debouncing { until: now + DEBOUNCE }, 0);
             (self.attempts, self.trusts_smart, self.health) = (0, true, DiskHealth::default());
+            self.queued_hangs = 0;
         }
         match self.phase {
             Phase::Linking => return self.step_link(now, reports),
@@ -212,14 +219,14 @@ impl Port {
             reports.push(Report::Ended(self.slots[0].into(), status));
             self.issued = 0;
         }
+        if self.link.take_unasked_change() {
+            reports.push(Report::Lost);
+        }
         match progress {
             Progress::Until(time) => return Ok(time),
             Progress::Restarted if self.in_flight() != 0 => self.begin(Chore::ErrorLog, now),
             Progress::Restarted => self.phase = Phase::Running,
             Progress::WasReset => {
-                if self.link.take_unasked_change() {
-                    reports.push(Report::Lost);
-                }
                 (self.issued, self.disk) = (0, None);
                 self.chores.clear();
                 reports.push(Report::Stopped);
@@ -278,6 +285,7 @@ impl Port {
             Chore::SpinUp => (TaskFile::SPIN_UP, Data::None),
             Chore::SetMode(mode) => (TaskFile::set_udma_mode(mode), Data::None),
             Chore::EnableSmart => (TaskFile::SMART_ENABLE, Data::None),
+            Chore::LimitRecovery => (TaskFile::SCT_COMMAND, Data::Scratch),
             Chore::SmartStatus => (TaskFile::SMART_STATUS, Data::None),
             Chore::SmartData => (TaskFile::SMART_DATA, Data::Scratch),
             Chore::ErrorLog => (TaskFile::QUEUED_ERROR_LOG, Data::Scratch),
@@ -285,7 +293,11 @@ impl Port {
             Chore::Standby => (TaskFile::STANDBY, Data::None),
         };
         self.list.scratch().fill(0);
-        self.list.prepare(0, task, data, false);
+        let is_write = chore == Chore::LimitRecovery;
+        if is_write {
+            ata::write_recovery_limit(self.list.scratch());
+        }
+        self.list.prepare(0, task, data, is_write);
         // The table must be in memory before the adapter fetches it.
         fence(Ordering::Release);
         self.link.registers.write32(CI, 1);
@@ -359,7 +371,8 @@ impl Port {
                 }
                 _ => self.restart(now, true),
             },
-            Chore::SpinUp | Chore::SetMode(_) | Chore::EnableSmart | Chore::Flush(_) | Chore::Standby => {}
+            Chore::SpinUp | Chore::SetMode(_) | Chore::EnableSmart | Chore::LimitRecovery => {}
+            Chore::Flush(_) | Chore::Standby => {}
         }
         Ok(())
     }
@@ -369,7 +382,10 @@ impl Port {
         let mut disk = Identity::parse(self.list.scratch())?;
         disk.info.location.clone_from(&self.location);
         disk.info.max_segments = MAX_SEGMENTS as u16;
-        disk.queue_depth = if self.limits.has_ncq { disk.queue_depth.min(self.limits.tags) } else { 0 };
+        let can_queue = self.limits.has_ncq
+            && self.queued_hangs < MAX_QUEUED_HANGS
+            && !(self.limits.is_ati && disk.cannot_queue_on_ati());
+        disk.queue_depth = if can_queue { disk.queue_depth.min(self.limits.tags) } else { 0 };
         if !self.limits.has_64_bit {
             self.list.limit_to_32_bits()?;
             disk.queue_depth = disk.queue_depth.min(BOUNCE_TAGS);
@@ -378,6 +394,7 @@ impl Port {
         // A parallel disk behind a bridge does no DMA until it is given a mode.
         self.chores.extend(disk.udma_mode.map(Chore::SetMode));
         self.chores.extend((self.trusts_smart && disk.smart == Some(false)).then_some(Chore::EnableSmart));
+        self.chores.extend((self.trusts_smart && disk.can_limit_recovery).then_some(Chore::LimitRecovery));
         (self.disk, self.must_report, self.health_at) = (Some(disk), true, now);
         Ok(())
     }
@@ -503,6 +520,11 @@ impl Adapter for Port {
     }
 
     fn reset(&mut self, now: Instant) {
+        // Queuing itself may be what hung the disk, and would again.
+        if matches!(self.phase, Phase::Running) && self.is_queued && self.in_flight() != 0 {
+            self.suspects = self.in_flight().count_ones();
+            self.queued_hangs = self.queued_hangs.saturating_add(1);
+        }
         self.restart(now, true);
     }
 

@@ -23,6 +23,14 @@ struct Model {
     has_disk: bool,
     is_ancient: bool,
     is_hung: bool,
+    hangs_on_queuing: bool,
+    /// How long the disk takes to answer COMRESET.
+    answer_delay: Duration,
+    link_at: Option<Instant>,
+    /// The disk loses its power once, just before it would have become ready.
+    drops_link: bool,
+    /// In tenths of a second; 0 for none.
+    recovery_limit: u8,
     ready_at: Option<Instant>,
     bad_lba: Option<u64>,
     /// The adapter does nothing after an error until it is restarted.
@@ -63,7 +71,7 @@ impl Model {
     }
 
     fn identify(&self, data: &mut [u8]) {
-        let modern = [(75, 7), (76, 0x0100), (83, 0x7400), (102, 1)];
+        let modern = [(75, 7), (76, 0x0100), (83, 0x7400), (102, 1), (206, 0b1001)];
         let words = if self.is_ancient { &[(61, 0x0800), (83, 0x5000)][..] } else { &modern };
         for &(index, word) in [(49, 0x0300u16)].iter().chain(words) {
             data[2 * index..][..2].copy_from_slice(&word.to_le_bytes());
@@ -84,6 +92,12 @@ impl Model {
         assert!(self.failed_tag.is_none() || opcode == 0x2f, "the disk waits for its log to be read");
         match opcode {
             0xec => self.identify(data()),
+            0x60 if self.hangs_on_queuing => return self.is_hung = true,
+            0xb0 => {
+                assert_eq!(table[3..7], [0xd6, 0xe0, 0x4f, 0xc2]);
+                assert!(header[0] & 1 << 6 != 0 && data()[..6] == [3, 0, 1, 0, 1, 0]);
+                self.recovery_limit = data()[6];
+            }
             0x2f => {
                 let (log, tag) = (data(), self.failed_tag.take().unwrap());
                 (log[0], log[2], log[3], log[511]) = (tag, 0x51, 0x40, 0u8.wrapping_sub(tag + 0x91));
@@ -137,7 +151,8 @@ impl Chip for Model {
                 assert!(*self.at(CMD) & (CMD_ST | CMD_SUD) == CMD_SUD);
                 if core::mem::replace(self.at(SCTL), value) & DET == SCTL_DET_RESET && self.has_disk {
                     (self.resets, self.failed_tag, self.is_hung) = (self.resets + 1, None, false);
-                    self.announce_link();
+                    (*self.at(SSTS), *self.at(TFD), self.recovery_limit) = (0, BUSY, 0);
+                    (self.link_at, self.ready_at) = (Some(self.now + self.answer_delay), None);
                 }
             }
             _ => {
@@ -155,11 +170,18 @@ impl Chip for Model {
         if self.ownership & bits::BOHC_OOS != 0 && now.as_micros() > 300_000 {
             self.ownership = bits::BOHC_OOS;
         }
+        if self.link_at.take_if(|at| now >= *at).is_some() {
+            self.announce_link();
+        }
         let command = *self.at(CMD);
         let follow = |request: u32, state: u32| if command & request != 0 { state } else { 0 };
         *self.at(CMD) = command & !(CMD_CR | CMD_FR) | follow(CMD_ST, CMD_CR) | follow(CMD_FRE, CMD_FR);
         if *self.at(IS) & IS_LINK_CHANGED == 0 && self.ready_at.take_if(|at| now >= *at).is_some() {
-            (*self.at(TFD), *self.at(SIG)) = (READY, SIG_ATA);
+            if core::mem::take(&mut self.drops_link) {
+                (*self.at(SSTS), self.link_at) = (0, Some(now + SPIN_UP));
+            } else {
+                (*self.at(TFD), *self.at(SIG)) = (READY, SIG_ATA);
+            }
         }
         // The highest tag first, so that completions come out of order.
         if let Some(tag) = self.at(CI).checked_ilog2().filter(|_| !self.is_halted && !self.is_hung) {
@@ -199,6 +221,35 @@ fn a_hung_disk_is_reset_and_stays_the_same_disk() {
     bench.chip.borrow_mut().is_hung = true;
     assert_eq!(bench.read(&LBAS), [Ok(()); LBAS.len()]);
     assert_eq!((bench.disks.len(), bench.disks[0].health().resets), (1, 1));
+    assert_eq!(bench.chip.borrow().recovery_limit, 70, "the reset undid it, and it was set again");
+}
+
+#[test]
+fn a_disk_that_is_slow_to_answer_a_reset_is_found_and_kept() {
+    let mut bench = Bench::boot(Model { answer_delay: Duration::from_millis(300), ..Model::new(true) }, "");
+    bench.run_until(|bench| bench.disks.len() == 1);
+    bench.chip.borrow_mut().is_hung = true;
+    assert_eq!(bench.read(&LBAS), [Ok(()); LBAS.len()]);
+}
+
+#[test]
+fn a_disk_whose_link_drops_while_it_recovers_from_a_reset_is_a_new_disk() {
+    let mut bench = Bench::boot(Model::new(true), "");
+    let mut chip = bench.chip.borrow_mut();
+    (chip.is_hung, chip.drops_link) = (true, true);
+    drop(chip);
+    assert_eq!(bench.read(&LBAS), [Err(IoError::Gone); LBAS.len()]);
+    bench.run_until(|bench| bench.disks.len() == 2);
+    assert_eq!(bench.read(&LBAS), [Ok(()); LBAS.len()]);
+}
+
+#[test]
+fn a_disk_that_hangs_on_queued_commands_is_used_without_them() {
+    let mut bench = Bench::boot(Model { hangs_on_queuing: true, ..Model::new(true) }, "");
+    for _ in 0..4 {
+        assert_eq!(bench.read(&LBAS[..8]), [Ok(()); 8]);
+    }
+    assert_eq!((bench.disks.len(), bench.disks[0].health().resets), (1, 2));
 }
 
 #[test]
