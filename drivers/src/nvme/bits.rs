@@ -129,6 +129,7 @@ impl Completion {
 
     #[inline]
     pub fn status(self) -> Status {
+        const POWER_LOSS: u32 = 0x005;
         const ABORT_REQUESTED: u32 = 0x007;
         const INVALID_NAMESPACE: u32 = 0x00b;
         const INTERRUPTED: u32 = 0x021;
@@ -139,7 +140,7 @@ impl Completion {
             0 => Status::Done,
             PATH_IN_TRANSITION => Status::Busy,
             // 0x3xx: this path no longer reaches the namespace.
-            INVALID_NAMESPACE | 0x300..=0x3ff => Status::Lost,
+            POWER_LOSS | INVALID_NAMESPACE | 0x300..=0x3ff => Status::Lost,
             // The medium, which the drive has retried already. Only a write fault (0x280) may pass.
             0x281..=0x2ff => Status::Failed,
             _ if self.0 & DO_NOT_RETRY != 0 => Status::Failed,
@@ -173,6 +174,7 @@ mod tests {
         assert_eq!(status(0x006), Status::Transient);
         assert_eq!(status(0x4006), Status::Failed);
         assert_eq!(status(0x400b), Status::Lost);
+        assert_eq!(status(0x005), Status::Lost);
         assert_eq!(status(0x082), Status::Busy);
         assert!((1..0x800).all(|code| status(code) != Status::Done));
     }

@@ -39,9 +39,24 @@ const LIST_BYTES: usize = MAX_TRANSFER / PAGE_BYTES * size_of::<u64>();
 const SHUTDOWN_LIMIT: Duration = Duration::from_secs(12);
 /// Resets that the driver makes of its own accord before it waits for the user to rescan.
 const MAX_RECOVERIES: u8 = 3;
+/// Their registers must be left alone as a reset begins: Seagate Nytro, HGST SN100 and SN200,
+/// Memblaze PBlaze4, Samsung PM1725 and PM1725a.
+const NEEDS_PAUSE: [(u16, u16); 6] = [
+    (0x1bb1, 0x0100),
+    (0x1c58, 0x0003),
+    (0x1c58, 0x0023),
+    (0x1c5f, 0x0540),
+    (0x144d, 0xa821),
+    (0x144d, 0xa822),
+];
+const RESET_PAUSE: Duration = Duration::from_millis(2300);
 
 #[derive(Clone, Copy)]
 enum Phase {
+    /// A reset has begun, and the status would not yet tell how far it is.
+    Pausing {
+        until: Instant,
+    },
     Disabling(Wait),
     Enabling(Wait),
     /// Making the I/O queue and finding the namespaces.
@@ -136,6 +151,8 @@ impl Nvme {
 
     fn step(&mut self, now: Instant, reports: &mut Vec<Report>) -> Result<Instant, Error> {
         match self.phase {
+            Phase::Pausing { until } if now < until => return Ok(until),
+            Phase::Pausing { .. } => self.phase = Phase::Disabling(Wait::new(now, self.ready_limit)),
             Phase::Disabling(wait) if self.status()? & bits::CSTS_RDY != 0 => {
                 return wait.go_on(now, "its reset");
             }
@@ -144,9 +161,10 @@ impl Nvme {
                 self.enable(now);
             }
             Phase::Enabling(wait) => match self.status()? {
-                status if status & bits::CSTS_CFS != 0 => return Err(Error::Fatal),
-                status if status & bits::CSTS_RDY == 0 => return wait.go_on(now, "it to become ready"),
-                _ => self.begin_setup(),
+                status if status & (bits::CSTS_CFS | bits::CSTS_RDY) == bits::CSTS_RDY => self.begin_setup(),
+                // Until then it may be the old fault that still shows.
+                status if status & bits::CSTS_CFS != 0 && wait.is_over(now) => return Err(Error::Fatal),
+                _ => return wait.go_on(now, "it to become ready"),
             },
             Phase::Starting | Phase::Running | Phase::DeletingQueues => return self.run(now, reports),
             Phase::ShuttingDown(wait) if self.status()? & bits::CSTS_SHST != bits::CSTS_SHST_COMPLETE => {
@@ -284,8 +302,13 @@ impl Adapter for Nvme {
 
     fn reset(&mut self, now: Instant) {
         self.interrupt.resume(&self.function);
+        // One that is enabled but not ready has no way to show that its reset is over.
+        let is_mute = self.registers.read32(bits::CC) & bits::CC_EN != 0
+            && self.registers.read32(bits::CSTS) & bits::CSTS_RDY == 0;
+        let chip = (self.function.identity.vendor, self.function.identity.device);
         self.registers.modify(bits::CC, bits::CC_EN | bits::CC_SHN, 0);
-        self.phase = Phase::Disabling(Wait::new(now, self.ready_limit));
+        let until = if is_mute || NEEDS_PAUSE.contains(&chip) { now + RESET_PAUSE } else { now };
+        self.phase = Phase::Pausing { until };
     }
 
     fn shut_down(&mut self, _now: Instant) {

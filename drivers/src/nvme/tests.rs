@@ -29,6 +29,10 @@ struct Model {
     pairs: [Pair; 2],
     is_never_ready: bool,
     is_hung: bool,
+    /// Steps for which a reset changes nothing.
+    reset_steps: u32,
+    /// Steps for which a fatal status outlasts the reset, once enabled again.
+    stale_steps: u32,
 }
 
 impl Model {
@@ -69,7 +73,10 @@ impl Chip for Model {
         let (wide, admin) = (u64::from(value), &mut self.pairs[0]);
         assert!(!(bits::AQA..bits::DOORBELLS).contains(&offset) || self.status & bits::CSTS_RDY == 0);
         match offset {
-            bits::CC => self.configuration = value,
+            bits::CC => {
+                assert!(value & bits::CC_EN == 0 || self.reset_steps == 0, "the reset is not over");
+                self.configuration = value;
+            }
             bits::AQA => *admin = Pair { entries: (wide & 0xfff) + 1, ..Pair::default() },
             bits::ASQ | 0x2c => admin.submissions |= wide << (8 * (offset - bits::ASQ)),
             bits::ACQ | 0x34 => admin.completions |= wide << (8 * (offset - bits::ACQ)),
@@ -84,10 +91,21 @@ impl Chip for Model {
 
     fn step(&mut self, _now: Instant) {
         if self.configuration & bits::CC_EN == 0 {
-            return (self.status, self.pairs[1], self.is_hung) = Default::default();
+            self.reset_steps = self.reset_steps.saturating_sub(1);
+            if self.reset_steps == 0 {
+                (self.status, self.pairs[1], self.is_hung) = Default::default();
+            }
+            return;
+        }
+        if self.is_hung {
+            return;
+        }
+        if self.stale_steps > 0 {
+            self.stale_steps -= 1;
+            return self.status = if self.stale_steps > 0 { bits::CSTS_CFS } else { 0 };
         }
         self.status |= u32::from(!self.is_never_ready);
-        for queue in 0..if self.is_hung { 0 } else { 2 } {
+        for queue in 0..2 {
             let Pair { submissions, completions, entries, done, tail, head } = self.pairs[queue];
             if entries > 0 && done % entries != tail && (done + 1) % entries != head {
                 let command = ram(submissions + done % entries * 64, 64);
@@ -120,6 +138,17 @@ fn after_a_fatal_status_the_namespace_is_a_new_disk() {
     bench.chip.borrow_mut().status |= bits::CSTS_CFS;
     assert_eq!(bench.read(&LBAS), [Err(IoError::Gone); LBAS.len()]);
     bench.run_until(|bench| bench.disks.len() == 2);
+    assert_eq!(bench.read(&LBAS), [Ok(()); LBAS.len()]);
+}
+
+#[test]
+fn a_controller_that_dropped_ready_is_given_time_to_reset_and_to_clear_its_fault() {
+    let mut bench = Bench::boot(Model::default(), "");
+    let mut chip = bench.chip.borrow_mut();
+    (chip.is_hung, chip.status, chip.reset_steps, chip.stale_steps) = (true, bits::CSTS_CFS, 500, 500);
+    drop(chip);
+    bench.run_until(|bench| bench.disks.len() == 2);
+    assert!(bench.disks[0].is_gone());
     assert_eq!(bench.read(&LBAS), [Ok(()); LBAS.len()]);
 }
 
