@@ -111,7 +111,7 @@ impl Probe {
             // No medium, most often.
             Answer::Check(sense) if sense.key == SenseKey::NOT_READY => return Next::NoDisk,
             Answer::Check(_) | Answer::Broken => return Next::Unknown,
-            Answer::CacheLost => return Next::Ask,
+            Answer::Restarted | Answer::CacheLost => return Next::Ask,
             Answer::Busy => return Next::Pause,
             Answer::Absent => return Next::NoDisk,
         };

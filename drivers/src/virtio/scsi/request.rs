@@ -71,7 +71,9 @@ pub enum Answer {
         residual: u32,
     },
     Check(Sense),
-    /// The unit has restarted, or a write that it had acknowledged has failed since.
+    /// The unit has been reset or been without power, and does not say which.
+    Restarted,
+    /// The unit has restarted by itself, or a write that it had acknowledged has failed since.
     CacheLost,
     Busy,
     Absent,
@@ -102,13 +104,17 @@ impl Answer {
             (SenseKey::RECOVERED_ERROR, _) if is_deferred => Self::Busy,
             (SenseKey::RECOVERED_ERROR, _) => good,
             _ if is_deferred => Self::CacheLost,
-            (SenseKey::UNIT_ATTENTION, POWER_ON_OR_RESET | POWER_ON | DEVICE_INTERNAL_RESET) => {
-                Self::CacheLost
-            }
+            (SenseKey::UNIT_ATTENTION, POWER_ON_OR_RESET) => Self::Restarted,
+            (SenseKey::UNIT_ATTENTION, POWER_ON | DEVICE_INTERNAL_RESET) => Self::CacheLost,
             (SenseKey::UNIT_ATTENTION, _) | (SenseKey::NOT_READY, BECOMING_READY) => Self::Busy,
             _ if (sense.key, sense.code) == (Sense::NO_SUCH_LUN.key, Sense::NO_SUCH_LUN.code) => Self::Absent,
             _ => Self::Check(sense),
         }
+    }
+
+    /// Whether the unit's cache may be gone. A reset that we made ourselves explains only a restart.
+    pub fn tells_of_loss(self, follows_reset: bool) -> bool {
+        self == Self::CacheLost || self == Self::Restarted && !follows_reset
     }
 
     /// What this answer means for the command with `opcode`.
@@ -129,7 +135,7 @@ impl Answer {
             }) => Status::Failed,
             Self::Good { .. } | Self::Check(_) | Self::Broken => Status::Transient,
             Self::Busy => Status::Busy,
-            Self::CacheLost | Self::Absent => Status::Lost,
+            Self::Restarted | Self::CacheLost | Self::Absent => Status::Lost,
         }
     }
 }
@@ -161,6 +167,18 @@ mod tests {
         assert_eq!(status_of(opcode::READ_10, Sense::WRITE_ERROR, DEFERRED), Status::Lost);
         assert_eq!(status_of(opcode::READ_10, Sense::READ_ERROR, 0), Status::Failed);
         assert_eq!(status_of(opcode::READ_10, Sense::LUNS_CHANGED, 0), Status::Busy);
+    }
+
+    #[test]
+    fn our_own_reset_hides_neither_a_failed_write_nor_a_power_cycle() {
+        let losses = |sense: Sense, deferred: u8| {
+            let mut bytes = sense.to_bytes(false);
+            bytes[0] |= deferred;
+            [false, true].map(|is_ours| Answer::from_sense(&bytes, Answer::Broken).tells_of_loss(is_ours))
+        };
+        assert_eq!(losses(Sense::new(SenseKey::UNIT_ATTENTION, POWER_ON_OR_RESET), 0), [true, false]);
+        assert_eq!(losses(Sense::new(SenseKey::UNIT_ATTENTION, POWER_ON), 0), [true, true]);
+        assert_eq!(losses(Sense::WRITE_ERROR, DEFERRED), [true, true]);
     }
 
     #[test]

@@ -164,7 +164,7 @@ impl Scanner {
         let (base, unit) = (lane * LANE_BYTES, probe.unit);
         let (answer, (target, _)) = (Answer::read(&self.memory, base), target_and_lun(unit));
         // A unit says this once, and here it has said it to us instead of to the engine's command.
-        if answer == Answer::CacheLost && !run.follows_reset {
+        if answer.tells_of_loss(run.follows_reset) {
             reports.push(Report::UnitLost(unit));
         }
         let location = |unit| {
