@@ -14,18 +14,25 @@ pub const IMC: usize = 0x00d8;
 pub const RCTL: usize = 0x0100;
 pub const TCTL: usize = 0x0400;
 pub const TIPG: usize = 0x0410;
+pub const IOSFPC: usize = 0x0f28;
 pub const PBA: usize = 0x1000;
 pub const PBS: usize = 0x1008;
+pub const PBA_ECC: usize = 0x1100;
 pub const RECEIVE_RING: usize = 0x2800;
 pub const RDTR: usize = 0x2820;
 pub const TRANSMIT_RING: usize = 0x3800;
-pub const TXDCTL: usize = 0x3828;
+/// For each transmit queue.
+pub const TXDCTL: [usize; 2] = [0x3828, 0x3928];
+pub const TARC0: usize = 0x3840;
+pub const TARC1: usize = 0x3940;
 pub const RXCSUM: usize = 0x5000;
 pub const RFCTL: usize = 0x5008;
 pub const MTA: usize = 0x5200;
 pub const RAL: usize = 0x5400;
 pub const RAH: usize = 0x5404;
 pub const MANC: usize = 0x5820;
+pub const GCR: usize = 0x5b00;
+pub const GCR2: usize = 0x5b64;
 
 // From the start of either ring's registers.
 pub const RING_BASE: usize = 0x00;
@@ -33,6 +40,7 @@ pub const RING_LENGTH: usize = 0x08;
 pub const RING_HEAD: usize = 0x10;
 pub const RING_TAIL: usize = 0x18;
 
+pub const CTRL_MASTER_DISABLE: u32 = 1 << 2;
 pub const CTRL_LRST: u32 = 1 << 3;
 pub const CTRL_SLU: u32 = 1 << 6;
 pub const CTRL_FRCSPD: u32 = 1 << 11;
@@ -58,6 +66,7 @@ pub const RXCSUM_TUOFL: u32 = 1 << 9;
 pub const RFCTL_EXSTEN: u32 = 1 << 15;
 pub const RAH_AV: u32 = 1 << 31;
 pub const TCTL_EN: u32 = 1 << 1;
+pub const TCTL_MULR: u32 = 1 << 28;
 pub const TCTL_COLLISION_FIELDS: u32 = 0xff << 4 | 0x3ff << 12;
 /// PSP and RTLC, with the standard collision threshold and distance.
 pub const TCTL_SETTINGS: u32 = 1 << 3 | 15 << 4 | 63 << 12 | 1 << 24;

@@ -3,6 +3,7 @@
 //! The PHY is left to negotiate by itself, as it does from power-on.
 
 mod bits;
+mod errata;
 mod models;
 mod rings;
 
@@ -148,9 +149,11 @@ impl E1000 {
             // Otherwise the management logic swallows ARP requests.
             registers.modify(MANC, MANC_ARP_EN, 0);
         } else {
+            registers.modify(CTRL, CTRL_MASTER_DISABLE, 0);
             registers.modify(CTRL_EXT, 0, CTRL_EXT_DRV_LOAD);
             registers.modify(RFCTL, RFCTL_EXSTEN, 0);
-            registers.write32(TXDCTL, TXDCTL_EXPRESS);
+            TXDCTL.into_iter().for_each(|queue| registers.write32(queue, TXDCTL_EXPRESS));
+            errata::apply(registers, self.family, self.function.identity.device);
         }
         self.function.enable_bus_master();
         self.receiver.install(registers);
@@ -298,6 +301,10 @@ impl Port for E1000 {
 
     fn reset(&mut self, now: Instant) {
         self.silence();
+        // A reset in the middle of a request can hang the PCI Express link.
+        if self.family != Family::Pci {
+            self.registers.modify(CTRL, 0, CTRL_MASTER_DISABLE);
+        }
         self.interrupt.resume(&self.function);
         (self.phase, self.paused_until) = (Phase::Draining, now + self.pause);
     }
