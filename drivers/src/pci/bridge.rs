@@ -4,6 +4,7 @@
 use core::ops::{Range, RangeInclusive};
 
 use super::Function;
+use super::express::CAPABILITY_EXPRESS;
 
 const BUS_NUMBERS: u8 = 0x18;
 const MEMORY_WINDOW: u8 = 0x20;
@@ -16,10 +17,6 @@ const WINDOW_ADDRESS: u32 = 0xfff0;
 const WINDOW_CLOSED: u32 = WINDOW_ADDRESS;
 pub const WINDOW_GRAIN: u64 = 1 << 20;
 
-const CAPABILITY_EXPRESS: u8 = 0x10;
-const EXPRESS_PORT_TYPE: u32 = 0xf << 20;
-/// A root port and a switch's downstream port.
-const EXPRESS_LINK_PORTS: [u32; 2] = [4 << 20, 6 << 20];
 const EXPRESS_HAS_SLOT: u32 = 1 << 24;
 const SLOT_CAPABILITIES: u8 = 0x14;
 const SLOT_HAS_POWER_CONTROL: u32 = 1 << 1;
@@ -68,12 +65,6 @@ impl Function {
         if self.prefetch_window().is_none() {
             self.write32(PREFETCH_WINDOW, WINDOW_CLOSED);
         }
-    }
-
-    /// Whether a PCI Express link, with room for one device, is behind the bridge.
-    pub(super) fn leads_to_link(&self) -> bool {
-        let mut express = self.capabilities(CAPABILITY_EXPRESS);
-        express.next().is_some_and(|at| EXPRESS_LINK_PORTS.contains(&(self.read32(at) & EXPRESS_PORT_TYPE)))
     }
 
     fn slot_control(&self) -> Option<u8> {

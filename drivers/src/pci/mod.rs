@@ -1,6 +1,7 @@
 //! PCI: finding functions, giving them addresses, and their configuration space.
 
 mod bridge;
+mod express;
 mod function;
 mod msi;
 mod tree;

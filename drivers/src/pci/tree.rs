@@ -149,11 +149,17 @@ impl Tree {
             let start = place.ok_or(Error::NoAddressSpace(bar.bytes))?.start;
             self.functions.entry(address).and_modify(|function| function.assign_bar(bar.index, start));
         }
-        for bridge in self.bridges_to(address.bus).iter().filter_map(|at| self.functions.get(at)) {
+        let function = &self.functions[&address];
+        let above: Vec<_> =
+            self.bridges_to(address.bus).iter().filter_map(|at| self.functions.get(at)).collect();
+        for (bridge, below) in above.iter().zip(above.iter().skip(1).chain([&function])) {
+            below.match_payload(bridge);
             bridge.enable_memory();
             bridge.enable_bus_master();
         }
-        let function = &self.functions[&address];
+        if let Some(bridge) = above.last() {
+            function.keep_link_awake(bridge);
+        }
         function.enable_memory();
         Ok(Some(function.clone()))
     }
@@ -260,6 +266,26 @@ mod tests {
         assert_eq!(tree.prune(), []);
         machine.set_word(disk, BAR0, 0);
         assert_eq!(tree.prune(), [address]);
+    }
+
+    #[test]
+    fn both_ends_of_a_link_get_one_payload_size_and_no_power_saving() {
+        const EXPRESS: usize = 0x40 / 4;
+        // The port is set to 512 bytes, and the card to 128.
+        for (card_limit, agreed) in [(3, 2), (1, 1)] {
+            let machine = Machine::new();
+            let port = machine.plug(None, 1, CLASS_BRIDGE, 0);
+            let card = machine.plug(Some(port), 0, CLASS_DISK, 1 << 14);
+            for (end, kind, limit, payload) in [(port, 4, 2, 2), (card, 0, card_limit, 0)] {
+                let header = [(1, 1 << 20), (0x34 / 4, 0x40), (EXPRESS, kind << 20 | 0x10)];
+                let settings = [(EXPRESS + 1, limit), (EXPRESS + 2, payload << 5 | 1), (EXPRESS + 4, 0x43)];
+                header.into_iter().chain(settings).for_each(|(at, word)| machine.set_word(end, at, word));
+            }
+            enable_disks(&mut Tree::new(machine));
+            for end in [port, card] {
+                assert_eq!([2, 4].map(|at| machine.word(end, EXPRESS + at)), [agreed << 5 | 1, 0x40]);
+            }
+        }
     }
 
     #[test]

@@ -108,6 +108,8 @@ unsafe impl Platform for Machine {
                 value & function.bar_bytes.wrapping_neg()
             }
             Some(bar) if bar < bars => 0,
+            // The status half cannot be set.
+            None if index == 1 => function.words[1] & !0xffff | value & 0xffff,
             _ => value,
         };
     }
