@@ -6,7 +6,8 @@
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-const MAX_REGIONS: usize = 32;
+/// As many as a memory map holds: the last to be added is usually the largest.
+const MAX_REGIONS: usize = 128;
 /// The alignment of every block, and the step between the smallest classes.
 const GRAIN: usize = 16;
 /// Past four grains, each doubling has four classes, which wastes under a fifth of a block.
