@@ -12,7 +12,7 @@ use crate::format::root::{GrowthMark, ScrubMark};
 use crate::geometry::Geometry;
 use crate::history::History;
 use crate::map::Page;
-use crate::member::Member;
+use crate::member::{Member, answers};
 use crate::report::Report;
 use crate::shared::Resources;
 use crate::{Event, Layout, MemberId};
@@ -189,7 +189,10 @@ impl Array {
     /// A bad sector is only counted. A disk that cannot read anything is failed.
     pub async fn note_read_error(&self, member: &Member, error: IoError) {
         self.report.count(member.id, |errors| errors.read += 1);
-        if member.is_live() && (error == IoError::Gone || !member.answers(self.runtime()).await) {
+        if member.is_live()
+            && (error == IoError::Gone
+                || !answers(self.runtime(), &member.device, self.layout.log_bytes).await)
+        {
             self.fail(member, error);
         }
     }

@@ -24,12 +24,16 @@ pub(crate) struct Assembly<'a> {
     pub blank: &'a [MemberId],
     /// In a conflict, the member whose side wins.
     pub keep: Option<MemberId>,
+    /// Whoever leads must know of this epoch.
+    pub last_written: Option<Epoch>,
 }
 
 /// Why there is no array, and what was seen on the way.
 pub(crate) struct Refusal {
     pub state: State,
     pub current: Vec<MemberId>,
+    /// There were enough members, but an error cut the start short.
+    pub interrupted: bool,
 }
 
 struct Candidate<'a> {
@@ -55,23 +59,44 @@ impl Candidate<'_> {
     }
 }
 
+fn refusal(state: State) -> Refusal {
+    Refusal { state, current: Vec::new(), interrupted: false }
+}
+
 fn offline(reason: Reason) -> Refusal {
-    Refusal { state: State::Offline(reason), current: Vec::new() }
+    refusal(State::Offline(reason))
 }
 
 impl<'a> Assembly<'a> {
     /// Members that cannot be read are added to `failed`.
     pub async fn run(
         &self,
-        devices: &Devices,
+        mut devices: Devices,
         failed: &mut Vec<(MemberId, IoError)>,
     ) -> Result<Rc<Array>, Refusal> {
         self.layout.check().map_err(|error| offline(Reason::BadLayout(error)))?;
         let _memory = self.shared.reserve(LogReader::scratch_blocks(self.layout.log_bytes)).await;
+        loop {
+            let outcome = self.attempt(&devices, failed).await;
+            let offered = devices.len();
+            devices.retain(|id, _| failed.iter().all(|(failed, _)| failed != id));
+            if devices.len() == offered || !outcome.as_ref().is_err_and(|refusal| refusal.interrupted) {
+                return outcome;
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        devices: &Devices,
+        failed: &mut Vec<(MemberId, IoError)>,
+    ) -> Result<Rc<Array>, Refusal> {
         let mut candidates = self.probe_all(devices, failed).await?;
         let leaders = self.elect(&mut candidates)?;
         let mut refusal = offline(Reason::TooFewMembers);
-        for leader in leaders.iter().filter_map(|&at| candidates[at].root()) {
+        let is_recent =
+            |root: &&Root| self.last_written.is_none_or(|epoch| root.history.find(epoch.id).is_some());
+        for leader in leaders.iter().filter_map(|&at| candidates[at].root()).filter(is_recent) {
             if leader.history.current().generation > self.layout.generation {
                 return Err(offline(Reason::OldLayout));
             }
@@ -80,11 +105,20 @@ impl<'a> Assembly<'a> {
                 .clone()
                 .filter_map(Candidate::root)
                 .all(|root| !root.unsettled && root.checkpoint == leader.checkpoint);
-            let logs: Vec<_> = in_epoch.map(|candidate| candidate.found.device.clone()).collect();
-            let wary = logs.len() < 2 || self.layout.members().count() - logs.len() + 1 >= self.log_copies();
+            // A member that is catching up is never given the log.
+            let holders =
+                in_epoch.clone().filter_map(Candidate::root).filter(|root| root.catch_up.is_none()).count();
+            let wary = holders < 2 || self.layout.members().count() - holders + 1 >= self.log_copies();
+            let logs =
+                in_epoch.map(|candidate| (candidate.found.spec.id, candidate.found.device.clone())).collect();
             let mut log =
                 LogReader::new(self.shared, logs, leader.history.current().id, self.layout.log_bytes, wary);
             let mut chain = log.chain(if level { leader.checkpoint } else { Seq::NEVER }).await;
+            if log.has_lost_a_member() {
+                // What looked like the end of the log may only be where that member fell silent.
+                failed.extend(log.lost_members());
+                return Err(Refusal { interrupted: true, ..refusal });
+            }
             let current = self.current(&candidates, leader, &mut chain);
             let complete = |id: MemberId| {
                 let found = candidates
@@ -105,7 +139,11 @@ impl<'a> Assembly<'a> {
                         .filter(|member| !member.is_live())
                         .map(|member| (member.id, IoError::Media)),
                 );
-                return started.map(|()| array).map_err(|_| Refusal { current, ..refusal });
+                if started.is_ok() {
+                    return Ok(array);
+                }
+                failed.extend(log.lost_members());
+                return Err(Refusal { current, interrupted: true, ..refusal });
             }
             if refusal.current.is_empty() {
                 refusal.current = current;
@@ -184,7 +222,7 @@ impl<'a> Assembly<'a> {
                 .iter()
                 .find(|side| self.keep.is_some_and(|keep| side.contains(&keep)) && side.len() < roots.len());
             let Some(winners) = chosen else {
-                return Err(Refusal { state: State::Conflict(sides), current: Vec::new() });
+                return Err(refusal(State::Conflict(sides)));
             };
             for at in places {
                 candidates[at].trusted = winners.contains(&candidates[at].found.spec.id);

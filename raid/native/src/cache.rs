@@ -35,6 +35,7 @@ pub(crate) struct Layer {
     pub bytes: usize,
     /// Blocks of our own, likewise.
     pub copies: usize,
+    pub trimmed_blocks: u64,
 }
 
 impl Layer {
@@ -84,8 +85,10 @@ impl Layer {
 
     fn insert(&mut self, extent: Extent) {
         self.remove(extent.piece.blocks.clone());
-        if let Content::Data(buf) = &extent.piece.content {
-            self.bytes += buf.len().next_power_of_two();
+        match &extent.piece.content {
+            Content::Data(buf) => self.bytes += buf.len().next_power_of_two(),
+            Content::Zero => self.trimmed_blocks += extent.piece.count(),
+            Content::Lost => {}
         }
         self.extents.insert(extent.piece.blocks.start, extent);
     }
@@ -204,9 +207,10 @@ impl Cache {
                 self.frozen.remove(tail);
             }
         }
-        self.frozen.bytes =
-            if self.frozen.is_empty() { 0 } else { self.frozen.bytes.saturating_sub(self.dirty.bytes) };
-        self.frozen.copies = if self.frozen.is_empty() { 0 } else { self.frozen.copies };
+        self.frozen.bytes = self.frozen.bytes.saturating_sub(self.dirty.bytes);
+        if self.frozen.is_empty() {
+            self.frozen = Layer::default();
+        }
         (self.held_back, self.dirty_since) = (self.dirty.bytes, now);
     }
 

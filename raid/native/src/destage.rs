@@ -20,6 +20,8 @@ const ROUND_EXTENTS: usize = 256;
 const MAX_ROUND_BYTES: usize = 8 << 20;
 const MAX_EXTENTS: usize = 2048;
 const MAX_HELD_BYTES: usize = 64 << 20;
+/// Trims take no memory, but the next flush has to wait for them.
+const MAX_TRIMMED_BLOCKS: u64 = 64 << 10;
 /// A longer stripe is taken in parts, and so goes through the log.
 const MAX_STRIPE_BLOCKS: u64 = 8192;
 /// Blocks that are completed from the members at once.
@@ -91,15 +93,20 @@ impl Core {
         let copies = (cache.dirty.copies + cache.frozen.copies) * BLOCK;
         cache.dirty.bytes + cache.frozen.bytes >= self.held_limit()
             || cache.dirty.len() + cache.frozen.len() >= MAX_EXTENTS
+            || cache.dirty.trimmed_blocks + cache.frozen.trimmed_blocks >= MAX_TRIMMED_BLOCKS
             || copies >= self.shared.runtime.pools().cache.capacity() / 4
     }
 
-    fn is_pressed(&self) -> bool {
+    /// Whether a pool that cached writes come from has less than one part in `parts` free.
+    pub fn is_any_pool_under(&self, parts: usize) -> bool {
         let pools = self.shared.runtime.pools();
-        self.is_full()
-            || [&pools.client, &pools.layer, &pools.cache]
-                .iter()
-                .any(|pool| pool.free_bytes() < pool.capacity() / 4)
+        [&pools.client, &pools.layer, &pools.cache]
+            .iter()
+            .any(|pool| pool.free_bytes() < pool.capacity() / parts)
+    }
+
+    fn is_pressed(&self) -> bool {
+        self.is_full() || self.is_any_pool_under(4)
     }
 
     /// When the worker should next write something out.

@@ -20,7 +20,7 @@ pub const MAX_EPOCHS: usize = 64;
 pub struct Roster(pub [u8; 32]);
 
 impl Roster {
-    fn contains(&self, index: u8) -> bool {
+    pub fn contains(&self, index: u8) -> bool {
         self.0[usize::from(index / 8)] & 1 << (index % 8) != 0
     }
 
@@ -76,7 +76,12 @@ impl History {
         &self.epochs[self.effective]
     }
 
-    fn find(&self, id: u64) -> Option<usize> {
+    /// The newest epoch in which clients may have written.
+    pub fn last_written(&self) -> Option<Epoch> {
+        self.epochs[..=self.effective].iter().rfind(|epoch| epoch.written).copied()
+    }
+
+    pub fn find(&self, id: u64) -> Option<usize> {
         self.epochs.iter().position(|epoch| epoch.id == id)
     }
 

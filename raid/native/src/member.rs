@@ -212,15 +212,16 @@ impl Member {
             positions(op.touched).for_each(|at| entry.checksums[at] = op.checksums[at].into());
         });
     }
+}
 
-    /// Tells a disk with a bad sector from one that fails everything.
-    pub async fn answers(&self, runtime: &Runtime) -> bool {
-        let buf = runtime.buffer(Pool::Scratch, BLOCK).await;
-        for offset in format::root_offsets(self.log_bytes, self.side.get()) {
-            if self.device.read(offset, &buf).await.is_ok() {
-                return true;
-            }
+/// Tells a disk with a bad sector from one that fails everything.
+pub(crate) async fn answers(runtime: &Runtime, device: &Node, log_bytes: u32) -> bool {
+    let buf = runtime.buffer(Pool::Scratch, BLOCK).await;
+    for &offset in [Side(false), Side(true)].map(|side| format::root_offsets(log_bytes, side)).as_flattened()
+    {
+        if device.read(offset, &buf).await.is_ok() {
+            return true;
         }
-        false
     }
+    false
 }

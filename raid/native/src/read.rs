@@ -44,7 +44,7 @@ impl Array {
         })
     }
 
-    fn holder(&self, run: &Run) -> Option<&Rc<Member>> {
+    pub fn holder(&self, run: &Run) -> Option<&Rc<Member>> {
         self.columns[run.group][run.shape.column(run.role)].iter().find(|member| member.holds(run.row))
     }
 

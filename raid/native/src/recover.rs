@@ -2,16 +2,19 @@
 
 use alloc::rc::Rc;
 use alloc::vec::Vec;
+use core::cell::RefCell;
 
 use cairn_block::{BLOCK, Buf, IoError};
-use cairn_engine::{Node, Pool, Runtime};
+use cairn_engine::{Node, Pool};
 use cairn_kernels::crc32c;
 use hashbrown::HashMap;
 
+use crate::MemberId;
 use crate::array::Array;
 use crate::commit::Change;
 use crate::format::record::{Header, MAX_HEADER_BYTES, MAX_OPS, MAX_RECORDS, Op, max_record_blocks};
 use crate::format::{BLOCK_BYTES, LOG_OFFSET, Seq, positions, runs};
+use crate::member::answers;
 use crate::shared::{Resources, Rule};
 
 /// Payloads are read in pieces of this many blocks.
@@ -21,7 +24,9 @@ const PIECE_BLOCKS: usize = 64;
 pub(crate) struct LogReader {
     shared: Rc<Resources>,
     /// The one that last had what was wanted comes first.
-    devices: Vec<Node>,
+    devices: Vec<(MemberId, Node)>,
+    /// Members that have stopped answering altogether.
+    lost: RefCell<Vec<(MemberId, IoError)>>,
     epoch: u64,
     log_bytes: u32,
     /// Redundancy is short, so a header that is bad may be the only one of its record.
@@ -62,14 +67,43 @@ impl Payload {
     }
 }
 
-async fn read_log(runtime: &Runtime, device: &Node, position: usize, blocks: usize) -> Option<Buf> {
-    let buf = runtime.buffer(Pool::Scratch, blocks * BLOCK).await;
-    device.read(LOG_OFFSET + position as u64 * BLOCK_BYTES, &buf).await.ok().map(|_| buf)
-}
-
 impl LogReader {
-    pub fn new(shared: &Rc<Resources>, devices: Vec<Node>, epoch: u64, log_bytes: u32, wary: bool) -> Self {
-        Self { shared: shared.clone(), devices, epoch, log_bytes, wary }
+    pub fn new(
+        shared: &Rc<Resources>,
+        devices: Vec<(MemberId, Node)>,
+        epoch: u64,
+        log_bytes: u32,
+        wary: bool,
+    ) -> Self {
+        Self { shared: shared.clone(), devices, lost: RefCell::default(), epoch, log_bytes, wary }
+    }
+
+    pub fn has_lost_a_member(&self) -> bool {
+        !self.lost.borrow().is_empty()
+    }
+
+    pub fn lost_members(&self) -> Vec<(MemberId, IoError)> {
+        self.lost.borrow().clone()
+    }
+
+    /// False for a bad sector, and for a member that is lost.
+    async fn read_into(&self, (id, device): &(MemberId, Node), position: usize, buf: &Buf) -> bool {
+        let offset = LOG_OFFSET + position as u64 * BLOCK_BYTES;
+        for _ in 0..2 {
+            if self.lost.borrow().iter().any(|(lost, _)| lost == id) {
+                break;
+            }
+            let Err(error) = device.read(offset, buf).await else { return true };
+            if !answers(&self.shared.runtime, device, self.log_bytes).await {
+                self.lost.borrow_mut().push((*id, error));
+            }
+        }
+        false
+    }
+
+    async fn read(&self, device: &(MemberId, Node), position: usize, blocks: usize) -> Option<Buf> {
+        let buf = self.shared.runtime.buffer(Pool::Scratch, blocks * BLOCK).await;
+        self.read_into(device, position, &buf).await.then_some(buf)
     }
 
     fn log_blocks(&self) -> usize {
@@ -85,15 +119,19 @@ impl LogReader {
         header.epoch == self.epoch && (1..1 << 62).contains(&header.seq.0) && bounded && placed
     }
 
-    async fn header_on(&self, device: &Node, position: usize, read_at: usize) -> Option<(Header, Vec<Op>)> {
-        let runtime = &self.shared.runtime;
+    async fn header_on(
+        &self,
+        device: &(MemberId, Node),
+        position: usize,
+        read_at: usize,
+    ) -> Option<(Header, Vec<Op>)> {
         if read_at >= self.log_blocks() {
             return None;
         }
-        let mut buf = read_log(runtime, device, read_at, 1).await?;
+        let mut buf = self.read(device, read_at, 1).await?;
         let claimed = Header::peek(&buf.read()).filter(|header| self.fits(header, position, read_at))?;
         if claimed.header_blocks > 1 {
-            buf = read_log(runtime, device, read_at, claimed.header_blocks).await?;
+            buf = self.read(device, read_at, claimed.header_blocks).await?;
         }
         Header::decode(&buf.read())
     }
@@ -117,7 +155,7 @@ impl LogReader {
         for device in self.devices.iter().filter(|_| self.wary) {
             for start in (position + 1..end).step_by(PIECE_BLOCKS) {
                 let count = PIECE_BLOCKS.min(end - start);
-                let piece = read_log(&self.shared.runtime, device, start, count).await;
+                let piece = self.read(device, start, count).await;
                 for read_at in start..start + count {
                     let claimed =
                         |piece: &Buf| Header::peek(&piece.read()[(read_at - start) * BLOCK..]).is_some();
@@ -186,17 +224,16 @@ impl LogReader {
         let start = header.position + header.header_blocks;
         for (number, expected) in checksums.chunks(PIECE_BLOCKS).enumerate() {
             let piece = runtime.buffer(Pool::Scratch, expected.len() * BLOCK).await;
-            let offset = |block: usize| LOG_OFFSET + (start + block) as u64 * BLOCK_BYTES;
             let first = number * PIECE_BLOCKS;
             // An error here shows below as a wrong checksum, and is retried block by block.
-            let _ = self.devices[0].read(offset(first), &piece).await;
+            self.read_into(&self.devices[0], start + first, &piece).await;
             payload.pieces.push(piece);
             for (block, &checksum) in (first..).zip(expected) {
                 let (buf, mut others) = (payload.block(block), self.devices.iter());
                 while crc32c(&buf.read()) != checksum
                     && let Some(device) = others.next()
                 {
-                    let _ = device.read(offset(block), &buf).await;
+                    self.read_into(device, start + block, &buf).await;
                 }
                 payload
                     .sound
@@ -215,7 +252,7 @@ impl LogReader {
         let (_, ops) =
             self.header(link.header.position, link.read_at, link.header.seq).await.ok_or(IoError::Offline)?;
         let payload = self.payload(&link.header, &ops).await;
-        Ok((ops, payload))
+        if self.has_lost_a_member() { Err(IoError::Offline) } else { Ok((ops, payload)) }
     }
 }
 
@@ -241,7 +278,7 @@ impl Array {
         for link in &chain.links {
             let (seq, (ops, payload)) = (link.header.seq, log.record(link).await?);
             let mut changes = Vec::new();
-            for op in ops {
+            for mut op in ops {
                 let due =
                     checkpoints.iter().any(|&(index, checkpoint)| index == op.member && checkpoint < seq);
                 let Some(member) = self.live().find(|member| due && member.index == op.member) else {
@@ -260,6 +297,12 @@ impl Array {
                     }
                     continue;
                 };
+                if op.logged && !self.layout.checksums {
+                    // Nothing would tell a reader that the block in place is the old one.
+                    for at in positions(op.stored).filter(|&at| !payload.sound[usize::from(op.payload[at])]) {
+                        (op.stored, op.lost) = (op.stored & !(1 << at), op.lost | 1 << at);
+                    }
+                }
                 member.apply(&leaf, &op, seq);
                 let revoked = chain.revoked.get(&(op.member, op.row)).is_some_and(|&later| later > seq);
                 if op.logged && !(revoked && self.shared.keeps(Rule::SkipRevokedPayload)) {

@@ -307,7 +307,7 @@ impl Row {
     }
 
     /// Fills in lost data from parity, and then lost parity that is wanted or damaged from the data.
-    async fn rebuild(&mut self, mask: Mask, wanted: &impl Fn(usize) -> Mask) {
+    pub async fn rebuild(&mut self, mask: Mask, wanted: &impl Fn(usize) -> Mask) {
         let lost_data = |row: &Self, at: usize| {
             row.data_roles().filter(|&role| !row.grid.at(role, at).is_known()).collect::<Vec<_>>()
         };

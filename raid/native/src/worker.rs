@@ -12,6 +12,7 @@ use cairn_engine::Promise;
 
 use crate::array::Array;
 use crate::assemble::{Assembly, Refusal};
+use crate::history::Epoch;
 use crate::jobs::Jobs;
 use crate::native::Core;
 use crate::{Devices, Event, Layout, MemberId, MemberState, State};
@@ -40,6 +41,8 @@ pub(crate) struct Worker {
     /// Members that have had errors, and are left out for as long as the others suffice.
     failed: Vec<MemberId>,
     refills: BTreeMap<MemberId, u8>,
+    /// A member that left before this epoch cannot tell that it is stale. We can.
+    last_written: Option<Epoch>,
     retry_at: Option<Instant>,
     /// When the volume stopped being able to do what was asked of it.
     stalled_since: Option<Instant>,
@@ -57,6 +60,7 @@ impl Worker {
             devices,
             failed,
             refills,
+            last_written: None,
             retry_at: None,
             stalled_since: None,
             unsaved: None,
@@ -99,6 +103,8 @@ impl Worker {
                 })
                 .await;
                 self.core.report.forget_members(|member| layout.members().any(|(_, spec)| spec.id == member));
+                self.last_written
+                    .take_if(|epoch| !layout.members().any(|(_, spec)| epoch.members.contains(spec.index)));
                 (self.layout, self.devices) = (Some(Rc::new(layout)), devices);
                 self.failed.clear();
                 self.open(&[], None).await;
@@ -112,7 +118,8 @@ impl Worker {
             }
             Command::Stop(done) => {
                 self.close(|_| true).await;
-                (self.layout, self.devices, self.stalled_since) = (None, Devices::new(), None);
+                (self.layout, self.devices) = (None, Devices::new());
+                (self.stalled_since, self.last_written) = (None, None);
                 self.set_state(State::Stopped);
                 self.give_up();
                 done.fulfil(self.core.drop_cache());
@@ -183,6 +190,10 @@ impl Worker {
         }
         if give_up_at.is_some_and(|time| time <= self.now()) {
             self.give_up();
+            // Offline volumes must leave the others memory to work with.
+            if self.core.is_any_pool_under(2) {
+                let _ = self.core.drop_cache();
+            }
         }
         if self.retry_at.is_some_and(|time| time <= self.now()) {
             self.failed.clear();
@@ -248,6 +259,7 @@ impl Worker {
         if array.is_halted() {
             self.stalled_since.get_or_insert(self.now());
         }
+        self.last_written = array.history.borrow().last_written();
     }
 
     fn set_state(&self, state: State) {
@@ -262,8 +274,9 @@ impl Worker {
         let mut devices = self.devices.clone();
         devices.retain(|id, device| !self.failed.contains(id) && !device.is_gone());
         let (mut errors, was_running) = (Vec::new(), matches!(core.state(), State::Online | State::Degraded));
-        let assembly = Assembly { shared: &core.shared, report: &core.report, layout: &layout, blank, keep };
-        let outcome = assembly.run(&devices, &mut errors).await;
+        let (shared, report, last_written) = (&core.shared, &core.report, self.last_written);
+        let assembly = Assembly { shared, report, layout: &layout, blank, keep, last_written };
+        let outcome = assembly.run(devices, &mut errors).await;
         let current = outcome.as_ref().err().map_or(&[][..], |refusal| &refusal.current);
         let state = |id: MemberId| match self.devices.get(&id) {
             Some(device) if device.is_gone() => MemberState::Missing,
@@ -294,16 +307,17 @@ impl Worker {
             }
             Err(Refusal { state: State::Conflict(sides), .. }) => {
                 self.set_state(State::Conflict(sides));
+                self.last_written = None;
                 self.give_up();
                 // They were written against one side, and the other may be the one that is kept.
                 let _ = core.drop_cache();
             }
-            Err(Refusal { state, .. }) => {
+            Err(Refusal { state, interrupted, .. }) => {
                 if was_running {
                     self.stalled_since.get_or_insert(self.now());
                 }
                 // Only a member that is present and failing can get better without our being told.
-                let hopeful = !errors.is_empty() || !self.failed.is_empty();
+                let hopeful = interrupted || !errors.is_empty() || !self.failed.is_empty();
                 self.retry_at = hopeful.then(|| self.now() + RETRY_PERIOD);
                 self.set_state(state);
             }

@@ -4,6 +4,7 @@
 mod growth;
 mod purge;
 mod rebuild;
+mod salvage;
 mod scrub;
 
 use alloc::rc::Rc;

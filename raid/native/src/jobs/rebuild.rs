@@ -88,6 +88,11 @@ impl Array {
             .collect();
         let mut row = Row::new(&self, group, number, shape, 0..ROW_BLOCKS);
         row.recover(|role| wanted[role]).await;
+        for role in (0..shape.roles()).filter(|_| self.layout.checksums) {
+            for member in targets(role) {
+                row.salvage(role, member).await;
+            }
+        }
         row.heal().await;
         if self.is_halted() {
             return;

@@ -114,6 +114,18 @@ fn a_hundred_tebibytes_cost_only_what_is_written() {
 }
 
 #[test]
+fn trims_are_held_back_so_that_a_flush_has_few_to_wait_for() {
+    const GIB: u64 = 1024 * MIB;
+    let mut set = Set::single(Raid0, 1, (64 * GIB / ROW_BYTES) as u32);
+    let boot = set.boot();
+    (0..64).for_each(|nth| boot.write(nth * GIB, &[1; 4096]).unwrap());
+    for nth in 0..64 {
+        boot.request(Request::Trim { span: Span::new(nth * GIB, GIB), fua: false }).unwrap();
+    }
+    assert!(total(&set, |counters| counters.bytes_discarded) >= 63 * ROW_BYTES);
+}
+
+#[test]
 fn the_widest_stripe_and_the_largest_strip_work_in_the_smallest_machine() {
     for (columns, strip) in [(64, 4 * KIB), (32, 4 * MIB)] {
         let mut set = Set::new(1, &[(None, &[(Raid6, columns, 4)])], strip as u32, true);

@@ -204,3 +204,46 @@ fn a_purge_leaves_no_copy_of_old_data() {
     assert!((0..3).all(|member| set.find(member, b"secret..").is_none()));
     set.boot().assert_holds(&[1; 4096]);
 }
+
+#[test]
+fn a_returning_member_supplies_a_block_that_the_others_lost_unless_it_has_changed() {
+    for (is_mirror, changed) in [(true, false), (true, true), (false, false), (false, true)] {
+        let mut set = if is_mirror { Set::mirror(2, 8) } else { Set::single(Raid5, 3, 8) };
+        let mut bytes = set.fill();
+        // On RAID 5, blocks 5 and 21 share their parity.
+        let (away, missed) = if is_mirror { (1, 0) } else { (locate(&set, &bytes, 21).0, 16) };
+        let missed = missed + if changed { 5 } else { 0 };
+        bytes[(missed * BLOCK) as usize..][..4096].fill(7);
+        let boot = set.boot_without(&[away]);
+        boot.write(missed * BLOCK, block(&bytes, missed)).unwrap();
+        boot.stop();
+        let (survivor, offset) = locate(&set, &bytes, 5);
+        set.disk(survivor).poke(offset, b"rot");
+        let boot = set.boot();
+        boot.settle().unwrap();
+        if changed {
+            assert_eq!(
+                [5, missed].map(|number| boot.read(number * BLOCK, BLOCK).err()),
+                [Some(IoError::Corrupt); 2]
+            );
+        } else {
+            boot.assert_holds(&bytes);
+        }
+    }
+}
+
+#[test]
+fn with_no_checksums_a_block_that_the_log_lost_does_not_read_as_its_old_self() {
+    let mut set = Set::new(1, &[(None, &[(Raid0, 1, 8)])], 64 << 10, false);
+    let (old, boot) = (set.fill(), set.boot());
+    let (_, home) = locate(&set, &old, 0);
+    (0..2).for_each(|number| boot.write(number * BLOCK, &[1; 4096]).unwrap());
+    drop(boot);
+    set.disk(0).poke(home, block(&old, 0));
+    set.disk(0).faults().bad_sectors.insert((LOG_OFFSET + BLOCK) / 512);
+    let boot = set.boot();
+    assert_eq!(
+        [0, 1].map(|number| boot.read(number * BLOCK, BLOCK)),
+        [Err(IoError::Corrupt), Ok(vec![1; 4096])]
+    );
+}

@@ -189,3 +189,59 @@ fn a_cut_at_any_point_of_the_first_write_leaves_every_member_current() {
         set.boot_without(&[(away + 1) % 3]).assert_holds(&bytes);
     }
 }
+
+#[test]
+fn a_leg_that_failed_earlier_does_not_take_over_when_the_newer_one_fails() {
+    let mut set = Set::mirror(2, 8);
+    let boot = set.boot();
+    boot.write(0, &[1; 4096]).unwrap();
+    set.disk(0).faults().fail_writes = true;
+    boot.write(0, &[2; 4096]).unwrap();
+    *set.disk(0).faults() = Faults::default();
+    *set.disk(1).faults() = Faults { fail_reads: true, fail_writes: true, ..Faults::default() };
+    assert_eq!(boot.read(0, 4096), Err(IoError::Offline));
+    *set.disk(1).faults() = Faults::default();
+    boot.machine.idle(Duration::from_secs(5)).unwrap();
+    boot.assert_holds(&[2; 4096]);
+}
+
+#[test]
+fn read_errors_during_a_recovery_are_not_taken_for_the_end_of_the_log() {
+    for (commands, lasting) in (1..60).flat_map(|commands| [(commands, 1), (commands, 3), (commands, 999)]) {
+        let mut set = Set::mirror(2, 8);
+        let (bytes, boot) = (set.random_bytes(3 * 4096), set.boot());
+        (0..).zip(bytes.chunks(4096)).for_each(|(nth, block)| boot.write(nth * 4096, block).unwrap());
+        drop(boot);
+        let mut boot = set.power_on();
+        boot.plug(&set, MemberId(0));
+        let (native, layout, devices) = (boot.native.clone(), set.layout.clone(), boot.devices.clone());
+        let mut start = boot.machine.runtime.spawn(async move { native.configure(layout, devices).await });
+        let first = set.disk(0).counters().commands + commands;
+        let started = boot.machine.run_until(|| {
+            let failing = (first..first + lasting).contains(&set.disk(0).counters().commands);
+            set.disk(0).faults().fail_reads = failing;
+            start.try_take()
+        });
+        started.unwrap();
+        *set.disk(0).faults() = Faults::default();
+        boot.machine.idle(Duration::from_secs(5)).unwrap();
+        assert!(boot.read(0, 3 * 4096) == Ok(bytes), "{lasting} errors after {commands} commands");
+    }
+}
+
+#[test]
+fn an_offline_volume_keeps_its_cache_only_while_the_pool_has_room() {
+    for (taken_mib, kept) in [(0, true), (12, false)] {
+        let mut set = Set::single(Raid0, 2, 8);
+        let boot = set.boot();
+        let pool = &boot.machine.runtime.pools().client;
+        let others: Vec<_> = (0..taken_mib).map(|_| pool.take(1 << 20).unwrap()).collect();
+        set.disk(0).faults().fail_writes = true;
+        assert_eq!(boot.write(0, &[1; 4096]), Err(IoError::Offline));
+        drop(others);
+        assert_eq!(pool.free_bytes() < pool.capacity(), kept);
+        *set.disk(0).faults() = Faults::default();
+        boot.machine.idle(Duration::from_secs(5)).unwrap();
+        assert_eq!(boot.request(Request::Flush).is_ok(), kept, "a loss is reported");
+    }
+}
