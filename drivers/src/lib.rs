@@ -13,6 +13,8 @@ mod devices;
 mod disk;
 mod e1000;
 mod error;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod interrupt;
 mod memory;
 mod nic;

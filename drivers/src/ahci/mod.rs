@@ -1,6 +1,6 @@
 //! Serial ATA through an AHCI 1.3.1 host bus adapter. Each port is an adapter of its own.
 
-mod ata;
+pub(crate) mod ata;
 mod bits;
 mod link;
 mod list;

@@ -2,7 +2,7 @@
 
 mod admin;
 mod bits;
-mod identify;
+pub(crate) mod identify;
 mod queue;
 #[cfg(test)]
 mod tests;

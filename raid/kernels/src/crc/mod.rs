@@ -49,6 +49,10 @@ pub fn crc32c(bytes: &[u8]) -> u32 {
 /// The CRC of a message whose start has the CRC `crc`, and which goes on with `bytes`.
 #[inline]
 pub fn crc32c_append(crc: u32, bytes: &[u8]) -> u32 {
+    // A fuzzer's changes must get past the checksums to reach the parsers.
+    if cfg!(fuzzing) {
+        return 0;
+    }
     // SAFETY: the kernel gives a variant that the CPU can run.
     !unsafe { (CRC32C.get().run)(!crc, bytes) }
 }
