@@ -71,17 +71,18 @@ enum Reading {
 
 /// `heap` counts the bytes that all the disks being read may take between them.
 pub async fn read(runtime: &Runtime, disk: &Node, heap: &Semaphore) -> Found {
-    let mut readings = Vec::new();
-    let mut best: Option<(Header, usize, Label)> = None;
-    for (slot, offset) in (0..2).flat_map(|slot| copies(disk.size(), slot).map(|offset| (slot, offset))) {
+    let mut readings = [const { Reading::Unreadable }; 4];
+    let (mut best, mut head_drive) = (None::<(Header, usize, Label)>, None);
+    for (slot, end) in [(0, 0), (1, 0), (0, 1), (1, 1)] {
+        let (offset, reading) = (copies(disk.size(), slot)[end], &mut readings[2 * slot + end]);
         let header =
             match disk.read_bytes(runtime, offset, HEADER_BYTES).await.map(|bytes| Header::parse(&bytes)) {
                 Ok(Err(HeaderError::Newer(version))) => return Found::Newer(version),
                 Ok(Ok(header)) if header.body_bytes as usize <= MAX_BODY_BYTES => header,
                 other => {
-                    readings.push(other.map_or(Reading::Unreadable, |parsed| {
+                    *reading = other.map_or(Reading::Unreadable, |parsed| {
                         Reading::Bad(parsed.err().unwrap_or(HeaderError::Damaged))
-                    }));
+                    });
                     continue;
                 }
             };
@@ -89,12 +90,17 @@ pub async fn read(runtime: &Runtime, disk: &Node, heap: &Semaphore) -> Found {
         let body = disk.read_bytes(runtime, offset + HEADER_BYTES as u64, header.body_bytes as usize).await;
         let mut body = body.ok().filter(|body| crc32c(body) == header.body_crc);
         if best.as_ref().is_none_or(|(newest, ..)| header.sequence > newest.sequence) {
-            match body.as_deref().and_then(Label::parse) {
-                Some(label) => best = Some((header, slot, label)),
+            // A drive that was copied onto a larger disk leaves that disk's own labels at its end.
+            let belongs = |label: &Label| end == 0 || head_drive.is_none_or(|drive| drive == label.drive);
+            match body.as_deref().and_then(Label::parse).filter(belongs) {
+                Some(label) => {
+                    head_drive = if end == 0 { Some(label.drive) } else { head_drive };
+                    best = Some((header, slot, label));
+                }
                 None => body = None,
             }
         }
-        readings.push(if body.is_some() { Reading::Intact(header) } else { Reading::Torn(header) });
+        *reading = if body.is_some() { Reading::Intact(header) } else { Reading::Torn(header) };
     }
     let Some((newest, slot, label)) = best else { return without_label(&readings) };
     let ends = writable_ends(disk.size(), &label);
@@ -145,17 +151,16 @@ pub async fn write(
         if used > SLOT_BYTES as usize {
             return Err(IoError::NoSpace);
         }
+        let places = &copies(disk.size(), slots.next)[..writable_ends(disk.size(), label)];
+        if thorough {
+            // First, or a power cut could leave old keys behind a label that looks in step.
+            let zeros = runtime.pools().zeros(SLOT_BYTES as usize);
+            all(places.iter().map(|&offset| disk.write(offset, zeros.clone())).collect::<Vec<_>>()).await?;
+            disk.flush().await?;
+        }
         let buf = runtime.buffer(Pool::Scratch, used).await;
         fill(&mut buf.write(), label, sequence);
-        let mut writes = Vec::new();
-        for &offset in &copies(disk.size(), slots.next)[..writable_ends(disk.size(), label)] {
-            writes.push(disk.write(offset, buf.clone()));
-            if thorough && used < SLOT_BYTES as usize {
-                writes.push(
-                    disk.write(offset + used as u64, runtime.pools().zeros(SLOT_BYTES as usize - used)),
-                );
-            }
-        }
+        let writes: Vec<_> = places.iter().map(|&offset| disk.write(offset, buf.clone())).collect();
         drop(buf);
         all(writes).await?;
         disk.flush().await?;

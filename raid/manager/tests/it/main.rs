@@ -3,6 +3,7 @@
 mod config;
 mod disks;
 mod growth;
+mod keys;
 mod labels;
 mod layers;
 mod membership;

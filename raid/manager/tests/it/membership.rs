@@ -3,6 +3,7 @@
 use cairn_block::{IoError, Request};
 use cairn_engine::Discipline;
 use cairn_manager::{DiskState, Level, PartState, VolumeState};
+use cairn_sim::SimDisk;
 
 use crate::rig::*;
 
@@ -218,4 +219,16 @@ fn a_member_with_write_errors_is_put_out_until_a_rescan() {
     let boot = Boot::new([&disks[0]]);
     boot.verify("v", 2, MIB);
     assert_eq!(boot.manager.exports().len(), 1);
+}
+
+#[test]
+fn a_rescue_onto_a_larger_drive_is_not_undone_by_the_labels_at_its_end() {
+    let (dying, larger) = (disks(1, 16 * MIB), SimDisk::new("larger", 32 * MIB));
+    Boot::with_volume(&dying, Level::Concat, 1, MIB).shutdown();
+    let boot = Boot::new([&larger]);
+    ok!(boot, add_spare("larger"));
+    (0..10).for_each(|count| ok!(boot, set_setting("count", Some(&count.to_string()))));
+    boot.shutdown();
+    larger.poke(0, &dying[0].peek(0, 16 << 20));
+    (0..2).for_each(|_| Boot::new([&larger]).verify("v", 1, MIB));
 }
