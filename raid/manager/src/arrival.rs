@@ -148,7 +148,7 @@ impl Manager {
     pub(crate) fn misses_drives(&self) -> bool {
         let labels: Vec<Rc<Label>> = self.arrivals().iter().map(|disk| disk.label()).collect();
         let mut database = self.database().clone();
-        labels.iter().flat_map(|label| &label.records).for_each(|record| database.merge(record));
+        database.merge_all(labels.iter().flat_map(|label| &label.records));
         let present: BTreeSet<DriveId> = labels.iter().map(|label| label.drive).collect();
         database.sweep(&present);
         let is_awaited = |drive: DriveId| {
@@ -238,7 +238,7 @@ impl Manager {
     fn merge(&self, admitted: &[Rc<Disk>]) {
         let labels: Vec<Rc<Label>> = admitted.iter().map(|disk| disk.label()).collect();
         let mut database = self.database().clone();
-        labels.iter().flat_map(|label| &label.records).for_each(|record| database.merge(record));
+        database.merge_all(labels.iter().flat_map(|label| &label.records));
         // A proposal stands if it was committed somewhere, or may have been on a drive that is away.
         let lacks = |drive: &DriveId, proposal: &Proposal| {
             self.holder(*drive).is_some_and(|disk| {
@@ -250,7 +250,7 @@ impl Manager {
         };
         let standing: Vec<&Proposal> =
             labels.iter().filter_map(|label| label.proposal.as_ref()).filter(stands).collect();
-        standing.iter().flat_map(|proposal| &proposal.records).for_each(|record| database.merge(record));
+        database.merge_all(standing.iter().flat_map(|proposal| &proposal.records));
 
         // A volume that clients are writing to is not deleted by a drive that was somewhere else.
         let mut spared = Vec::new();

@@ -13,7 +13,7 @@ use core::time::Duration;
 use cairn_block::IoError;
 use cairn_engine::Task;
 
-use crate::database::{Database, claims};
+use crate::database::{Database, MAX_CLOCK, claims};
 use crate::disk::{Disk, Standing};
 use crate::label::record::{DriveId, Key, MAX_COUNT, Record, Stamp, Value};
 use crate::label::slots::MAX_BODY_BYTES;
@@ -73,13 +73,22 @@ impl Parties {
 
 impl Manager {
     pub(crate) fn stamp(&self) -> Stamp {
-        let wall = self.wall_clock().map_or(0, |now| now.as_millis().min(u128::from(MAX_COUNT / 2)) as u64);
+        let wall = self.wall_clock().map_or(0, |now| now.as_millis().min(u128::from(MAX_CLOCK)) as u64);
         let clock = &mut self.0.database.borrow_mut().clock;
-        *clock = (*clock + 1).max(wall).min(MAX_COUNT - 1);
+        *clock = (*clock + 1).max(wall);
         Stamp { time: *clock, nonce: self.random() }
     }
 
-    /// Makes `change` durable and puts it in the database. The caller then has the volumes follow.
+    /// A stamp that outranks the records of `keys`, even those that the clock does not follow.
+    fn stamp_over<'a>(&self, keys: impl IntoIterator<Item = &'a Key>) -> Stamp {
+        let (stamp, database) = (self.stamp(), self.database());
+        let replaced = keys.into_iter().filter_map(|key| database.record(key));
+        let time = replaced.map(|record| record.stamp.time + 1).fold(stamp.time, u64::max);
+        Stamp { time: time.min(MAX_COUNT - 1), ..stamp }
+    }
+
+    /// Makes `change` durable and puts it in the database, or fails and leaves the database as it
+    /// was. The caller then has the volumes follow.
     pub(crate) async fn commit(&self, mut change: Change) -> Result<()> {
         let _labels = self.0.labels.acquire(1).await;
         if self.0.phase.get() == Phase::Closed {
@@ -91,9 +100,15 @@ impl Manager {
         let mut parties =
             Parties { essential: change.recruits.keys().copied().collect(), ..Parties::default() };
         grant(&mut change, &drives, &mut parties.essential);
-        let (stamp, mut next) = (self.stamp(), self.database().clone());
+        let (stamp, mut next) = (self.stamp_over(change.values.keys()), self.database().clone());
         for (key, value) in change.values {
-            next.merge(&Rc::new(Record { key, stamp, value }));
+            let record = Rc::new(Record { key, stamp, value });
+            // Only a forged label leads here. A record that is not sound would make the label unreadable.
+            if !record.is_sound() || !next.merge(&record) {
+                return Err(Error::Other(
+                    "the labels hold a version number that cannot be exceeded; copy the data off, and erase the disks".into(),
+                ));
+            }
         }
         next.sweep(&drives.keys().copied().collect());
         self.gather(&mut parties, &next, stamp, &drives)?;
@@ -116,32 +131,48 @@ impl Manager {
             }
         }
         let writes = proposals.into_iter().map(|(disk, label)| self.start_write(disk, label)).collect();
-        let written = self.finish(writes).await;
+        let proposed = self.finish(writes).await;
         let failure =
-            parties.essential.difference(&written).next().map(|drive| unwritten(&parties.principals[drive]));
-        if failure.is_some() || (!parties.principals.is_empty() && !parties.are_satisfied(&written)) {
-            let withdrawals = self.start_writes(&parties.principals, &self.database());
-            self.finish(withdrawals).await;
+            parties.essential.difference(&proposed).next().map(|drive| unwritten(&parties.principals[drive]));
+        if failure.is_some() || (!parties.principals.is_empty() && !parties.are_satisfied(&proposed)) {
+            self.withdraw(&parties).await;
             return Err(failure.unwrap_or(Error::NotSaved));
         }
 
-        let (writes, others) =
-            (self.start_writes(&parties.principals, &next), self.start_writes(&parties.bystanders, &next));
+        let earlier: Vec<Rc<Label>> = parties.principals.values().map(|disk| disk.label()).collect();
+        let writes = self.start_writes(&parties.principals, &next);
         let mut written = self.finish(writes).await;
-        let satisfied = |written: &BTreeSet<DriveId>| parties.are_satisfied(written);
-        self.finish_briefly(others, &mut written, satisfied).await;
-        self.0.labels_due.set(Some(self.0.runtime.now() + SYNC_DELAY));
-        // A proposal that every principal holds will be taken up at the next boot, so it stands.
-        if satisfied(&written) || !parties.principals.is_empty() {
-            self.0.database.replace(next);
-            for (drive, disk) in change.recruits {
-                disk.standing.set(Standing::Drive);
-                self.0.site_is_known.set(true);
-                self.0.drives.borrow_mut().insert(drive, disk);
-            }
-            self.touch();
+        // The next boot takes up a proposal that is committed anywhere, or that every principal holds.
+        if written.is_empty() && proposed.len() < parties.principals.len() {
+            // These still have the claims that the change would have given up.
+            parties
+                .principals
+                .values()
+                .zip(earlier)
+                .for_each(|(disk, label)| drop(disk.label.replace(label)));
+            self.withdraw(&parties).await;
+            return Err(Error::NotSaved);
         }
-        if satisfied(&written) { Ok(()) } else { Err(Error::NotSaved) }
+        written.extend(proposed);
+        let others = self.start_writes(&parties.bystanders, &next);
+        self.finish_briefly(others, &mut written, |written| parties.are_satisfied(written)).await;
+        self.0.labels_due.set(Some(self.0.runtime.now() + SYNC_DELAY));
+        if !parties.are_satisfied(&written) {
+            return Err(Error::NotSaved);
+        }
+        self.0.database.replace(next);
+        for (drive, disk) in change.recruits {
+            disk.standing.set(Standing::Drive);
+            self.0.site_is_known.set(true);
+            self.0.drives.borrow_mut().insert(drive, disk);
+        }
+        self.touch();
+        Ok(())
+    }
+
+    async fn withdraw(&self, parties: &Parties) {
+        let withdrawals = self.start_writes(&parties.principals, &self.database());
+        self.finish(withdrawals).await;
     }
 
     /// Gives blank disks their drive ids before any proposal lists them. After a power cut, one that
@@ -326,6 +357,23 @@ impl Manager {
         self.finish(awaited).await;
     }
 
+    /// Tries again the labels that could not be written. Their drives may still be serving, with
+    /// old keys and exports.
+    pub(crate) async fn retry_labels(&self) {
+        if self.0.labels_are_retried.replace(true) {
+            return;
+        }
+        let labels = self.0.labels.acquire(1).await;
+        let mut drives = self.0.drives.borrow().clone();
+        drives.retain(|_, disk| disk.label_error.get().is_some() && !disk.info().read_only);
+        let writes = self.start_writes(&drives, &self.database());
+        drop(labels);
+        if !self.finish(writes).await.is_empty() {
+            self.wake_supervisor();
+        }
+        self.0.labels_are_retried.set(false);
+    }
+
     /// Notes each volume in the roster of every appliance whose drives it uses.
     fn update_rosters(&self) {
         let mut stale = BTreeMap::new();
@@ -353,7 +401,7 @@ impl Manager {
     /// Changes records in memory only, for the next sync to write. The caller holds the label lock.
     pub(crate) fn amend(&self, values: impl IntoIterator<Item = (Key, Value)>) {
         for (key, value) in values {
-            let record = Rc::new(Record { key, stamp: self.stamp(), value });
+            let record = Rc::new(Record { stamp: self.stamp_over([&key]), key, value });
             self.0.database.borrow_mut().merge(&record);
         }
     }

@@ -6,12 +6,16 @@ use alloc::vec::Vec;
 use core::cmp::Reverse;
 
 use crate::VolumeId;
-use crate::label::record::{DriveId, DriveRecord, Key, Record, SiteId, Stamp, Value, VolumeRecord};
+use crate::label::record::{
+    DriveId, DriveRecord, Key, MAX_COUNT, Record, SiteId, Stamp, Value, VolumeRecord,
+};
 use crate::label::{Claim, Label};
 use crate::shape::Shape;
 
 /// Older tombstones are forgotten, which bounds a label.
 const MAX_TOMBSTONES: usize = 1024;
+/// The clock follows no stamp beyond this, so that one forged label cannot run it to its end.
+pub const MAX_CLOCK: u64 = MAX_COUNT / 2;
 
 pub struct RosterEntry<'a> {
     pub id: VolumeId,
@@ -28,10 +32,21 @@ pub struct Database {
 }
 
 impl Database {
-    pub fn merge(&mut self, record: &Rc<Record>) {
-        self.clock = self.clock.max(record.stamp.time);
-        if self.records.get(&record.key).is_none_or(|known| record.rank() > known.rank()) {
+    /// Whether `record` is newer than what was known.
+    pub fn merge(&mut self, record: &Rc<Record>) -> bool {
+        if record.stamp.time <= MAX_CLOCK {
+            self.clock = self.clock.max(record.stamp.time);
+        }
+        let is_newer = self.records.get(&record.key).is_none_or(|known| record.rank() > known.rank());
+        if is_newer {
             self.records.insert(record.key.clone(), record.clone());
+        }
+        is_newer
+    }
+
+    pub fn merge_all<'a>(&mut self, records: impl IntoIterator<Item = &'a Rc<Record>>) {
+        for record in records {
+            self.merge(record);
         }
     }
 

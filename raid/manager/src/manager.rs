@@ -57,6 +57,7 @@ pub(crate) struct Inner {
     pub site_is_known: Cell<bool>,
     /// When the drives that a change left out should next be brought up to date.
     pub labels_due: Cell<Option<Instant>>,
+    pub labels_are_retried: Cell<bool>,
     pub interned: RefCell<Interned>,
     pub scan_heap: Semaphore,
 
@@ -104,6 +105,7 @@ impl Manager {
             labels: Semaphore::new(runtime, 1),
             database: RefCell::default(),
             labels_due: Cell::new(None),
+            labels_are_retried: Cell::new(false),
             interned: RefCell::default(),
             scan_heap: Semaphore::new(runtime, SCAN_HEAP_BYTES),
             disks: RefCell::default(),

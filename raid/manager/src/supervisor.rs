@@ -11,7 +11,7 @@ use crate::{Manager, Result, Severity, Size};
 
 /// How often idle disks are checked for having gone.
 const TICK: Duration = Duration::from_secs(1);
-/// Ticks between looks at the disks' health, the scrub schedule and members that are overdue.
+/// Ticks between looks at the disks' health, the scrub schedule, and labels and members that are overdue.
 const TICKS_PER_ROUND: u64 = 60;
 /// After a change of the supervisor's own has failed.
 const REST: Duration = Duration::from_secs(30);
@@ -83,7 +83,9 @@ impl Manager {
         if self.0.hooks_are_due.get() {
             self.0.signal.notify();
         }
-        if count.is_multiple_of(TICKS_PER_ROUND) {
+        if count.is_multiple_of(TICKS_PER_ROUND) && !self.is_closed() {
+            let manager = self.clone();
+            self.0.runtime.detach(async move { manager.retry_labels().await });
             self.check_health();
             if self
                 .0

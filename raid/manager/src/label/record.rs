@@ -140,7 +140,7 @@ impl Record {
         matches!(self.value, Value::Deleted)
     }
 
-    fn is_sound(&self) -> bool {
+    pub fn is_sound(&self) -> bool {
         let fits = match (&self.key, &self.value) {
             (Key::Drive(_) | Key::Shape(_), Value::Deleted) => false,
             (_, Value::Deleted)

@@ -224,3 +224,68 @@ fn a_label_write_that_fails_leaves_everything_as_it_was() {
         (vec!["v".into()], DiskState::Blank, DiskState::Blank)
     );
 }
+
+#[test]
+fn a_label_that_could_not_be_written_is_tried_again() {
+    let disks = disks(2, 32 * MIB);
+    let boot = Boot::with_volume(&disks, Level::Raid1, 2, MIB);
+    let id = boot.volume("v").id;
+    ok!(boot, set_attachment(id, "keys", Some(b"the old secret".to_vec())));
+    boot.idle(20);
+    disks[1].faults().fail_writes = true;
+    ok!(boot, set_attachment(id, "keys", Some(b"the new secret".to_vec())));
+    disks[1].faults().fail_writes = false;
+    assert!(holds(&disks[1], b"the old secret"));
+    boot.idle(70);
+    assert!(!holds(&disks[1], b"the old secret") && boot.problems().is_empty());
+}
+
+#[test]
+fn a_deletion_whose_disks_fail_midway_is_answered_truly() {
+    let original = disks(2, 16 * MIB);
+    Boot::with_volume(&original, Level::Raid1, 2, MIB).shutdown();
+    let mut outcomes = [false; 2];
+    for (flushes, second_fails) in (0..3).flat_map(|flushes| [(flushes, false), (flushes, true)]) {
+        let disks = copies(&original);
+        let boot = Boot::new(&disks);
+        boot.idle(5);
+        let (manager, before) = (boot.manager.clone(), disks[0].counters().flushes);
+        disks[1].faults().fail_writes = second_fails;
+        let delete = boot.machine.runtime.spawn(async move { manager.delete_volume("v").await });
+        boot.machine.run_until(|| (disks[0].counters().flushes >= before + flushes).then_some(())).unwrap();
+        disks.iter().for_each(|disk| disk.faults().fail_writes = true);
+        let deleted = boot.machine.run(delete).unwrap().is_ok();
+        outcomes[usize::from(deleted)] = true;
+        disks.iter().for_each(|disk| disk.faults().fail_writes = false);
+        call!(boot, rescan());
+        assert_eq!(boot.names().is_empty(), deleted);
+        drop(boot);
+        let boot = Boot::new(&disks);
+        if deleted { assert!(boot.names().is_empty()) } else { boot.verify("v", 1, MIB) }
+    }
+    assert_eq!(outcomes, [true; 2]);
+}
+
+#[test]
+fn a_stamp_at_the_end_of_time_harms_no_other_volume() {
+    let disks = disks(2, 16 * MIB);
+    let boot = Boot::with_volume(&disks[..1], Level::Concat, 1, MIB);
+    boot.shutdown();
+    ok!(Boot::new(&disks[1..]), add_spare("d1"));
+    // The drive's own record comes first, after its length, its key and a label with no claims.
+    let time = HEADER + 8 + 8 + (2 + 2) + 2 + 2 + 4 + 9;
+    forge(&disks[1], |bytes| {
+        bytes
+            .get_mut(time..time + 8)
+            .into_iter()
+            .for_each(|it| it.copy_from_slice(&(u64::MAX >> 2).to_le_bytes()))
+    });
+    let boot = Boot::new(&disks);
+    assert_eq!(boot.disk_state("d1"), DiskState::Spare);
+    for _ in 0..8 {
+        ok!(boot, add_export("v", nbd()));
+        assert_eq!(boot.manager.exports().len(), 1);
+        ok!(boot, remove_export("v", ProtocolKind::Nbd));
+        assert!(boot.manager.exports().is_empty());
+    }
+}
