@@ -11,6 +11,7 @@ use cairn_block::BLOCK;
 use cairn_engine::{Drive, Node};
 
 use crate::disk::{Disk, Standing};
+use crate::divergence::diverges;
 use crate::label::record::{DriveId, Keeper, Key, SiteId, Value};
 use crate::label::slots::{self, MIN_DISK_BYTES};
 use crate::label::{Label, Proposal};
@@ -220,18 +221,26 @@ impl Manager {
     }
 
     /// Makes each arrival the holder of its drive, or a clone if a better one is here: the one that
-    /// was here first, or else the disk that the label was written to, or else the newer.
+    /// was here first, or else the disk that the label was written to, or else one that has not been
+    /// emptied, or else the newer.
     fn admit(&self) -> Vec<Rc<Disk>> {
-        let mut arrivals = self.arrivals();
-        arrivals.sort_by_key(|disk| (disk.label().serial != disk.serial(), Reverse(disk.sequence.get())));
-        arrivals.retain(|disk| {
-            let (drive, is_clone) = (disk.label().drive, self.holder(disk.label().drive).is_some());
-            disk.standing.set(if is_clone { Standing::Clone } else { Standing::Drive });
-            if !is_clone {
-                self.0.drives.borrow_mut().insert(drive, disk.clone());
-            }
-            !is_clone
+        let (mut arrivals, mut seen) = (self.arrivals(), BTreeSet::new());
+        arrivals.sort_by_key(|disk| {
+            (
+                disk.label().serial != disk.serial(),
+                disk.label().claims.is_empty(),
+                Reverse(disk.sequence.get()),
+            )
         });
+        let is_clone = |disk: &mut Rc<Disk>| {
+            self.holder(disk.label().drive).is_some() || !seen.insert(disk.label().drive)
+        };
+        arrivals.extract_if(.., is_clone).for_each(|clone| clone.standing.set(Standing::Clone));
+        self.set_aside_diverged(&mut arrivals);
+        for disk in &arrivals {
+            disk.standing.set(Standing::Drive);
+            self.0.drives.borrow_mut().insert(disk.label().drive, disk.clone());
+        }
         arrivals
     }
 
@@ -250,28 +259,13 @@ impl Manager {
         };
         let standing: Vec<&Proposal> =
             labels.iter().filter_map(|label| label.proposal.as_ref()).filter(stands).collect();
-        database.merge_all(standing.iter().flat_map(|proposal| &proposal.records));
-
-        // A volume that clients are writing to is not deleted by a drive that was somewhere else.
-        let mut spared = Vec::new();
-        for volume in self
-            .all_volumes()
-            .iter()
-            .filter(|volume| volume.was_written() && database.volume(volume.id).is_none())
-        {
-            spared.extend(
-                self.database()
-                    .volume(volume.id)
-                    .map(|record| (Key::Volume(volume.id), Value::Volume(record.clone()))),
-            );
-            self.report(
-                Severity::Warning,
-                format!(
-                    "volume {} was deleted elsewhere, but is in use here and has been kept",
-                    volume.name()
-                ),
-            );
+        for record in standing.iter().flat_map(|proposal| &proposal.records) {
+            // Otherwise the other drives dropped the proposal, and have since gone another way.
+            if !diverges(&database, record) {
+                database.merge(record);
+            }
         }
+        let spared = self.undeletions(&database, &labels);
         self.0.database.replace(database);
         self.amend(spared);
         self.0.database.borrow_mut().sweep(&self.0.drives.borrow().keys().copied().collect());
@@ -312,8 +306,10 @@ impl Manager {
             let is_lone = self.shape(volume.id).is_some_and(|shape| {
                 shape.subdisks.iter().any(|subdisk| self.holder(subdisk.drive).is_none())
             });
-            let record = self.database().volume(volume.id).filter(|_| is_lone).cloned();
-            self.amend(record.map(|record| (Key::Volume(volume.id), Value::Volume(record))));
+            for member in self.family(volume.id).iter().filter(|_| is_lone) {
+                let record = self.database().volume(member.id).cloned();
+                self.amend(record.map(|record| (Key::Volume(member.id), Value::Volume(record))));
+            }
         }
     }
 }

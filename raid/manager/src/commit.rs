@@ -15,6 +15,7 @@ use cairn_engine::Task;
 
 use crate::database::{Database, MAX_CLOCK, claims};
 use crate::disk::{Disk, Standing};
+use crate::divergence::descend;
 use crate::label::record::{DriveId, Key, MAX_COUNT, Record, Stamp, Value};
 use crate::label::slots::MAX_BODY_BYTES;
 use crate::label::{Label, Proposal};
@@ -101,7 +102,10 @@ impl Manager {
             Parties { essential: change.recruits.keys().copied().collect(), ..Parties::default() };
         grant(&mut change, &drives, &mut parties.essential);
         let (stamp, mut next) = (self.stamp_over(change.values.keys()), self.database().clone());
-        for (key, value) in change.values {
+        for (key, mut value) in change.values {
+            if let (Value::Shape(shape), Some(parent)) = (&mut value, next.record(&key)) {
+                descend(Rc::make_mut(shape), parent);
+            }
             let record = Rc::new(Record { key, stamp, value });
             // Only a forged label leads here. A record that is not sound would make the label unreadable.
             if !record.is_sound() || !next.merge(&record) {

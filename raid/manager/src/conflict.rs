@@ -30,6 +30,9 @@ impl Manager {
     /// Each of the family that is in conflict, with the side that `disk` is on.
     fn choose(&self, name: &str, disk: &str) -> Result<Vec<Choice>> {
         let (volume, disk) = (self.find_volume(name)?, self.find_disk(disk)?);
+        if let Some(divergence) = self.divergence(&volume) {
+            return Err(volume.refusal(format!("has no sides to choose from: {divergence}")));
+        }
         let mut family = self.family(volume.id);
         family.retain(|member| member.sides().is_some());
         let drive = self.drive_of(&disk);

@@ -80,7 +80,7 @@ impl Manager {
             _ if disk.claimed_by.borrow().is_some() => DiskState::Claimed,
             _ if disk.is_boot_medium() => DiskState::Boot,
             Standing::Scanning | Standing::Arrived => DiskState::Scanning,
-            Standing::Clone => DiskState::Clone,
+            Standing::Clone | Standing::Diverged => DiskState::Clone,
             Standing::Newer(_) => DiskState::Newer,
             Standing::Wreckage | Standing::Unreadable => DiskState::Unreadable,
             Standing::Unlabelled if disk.probe.borrow().signatures().is_empty() => DiskState::Blank,
@@ -127,6 +127,9 @@ impl Manager {
                 volumes => format!("Cairn volume {}", volumes.join(", ")),
             },
             Standing::Clone => format!("a copy of Cairn {}", self.drive_title(drive)),
+            Standing::Diverged => {
+                format!("another version of Cairn volume {}", self.diverged_volumes(disk).join(", "))
+            }
             Standing::Overwritten => format!("{}, written over a Cairn drive", disk.signatures()),
             Standing::Unlabelled => disk.signatures(),
             Standing::Newer(version) => format!("the label of a newer Cairn, in format version {version}"),
@@ -199,7 +202,7 @@ impl Manager {
             column.members.iter().any(|member| member_state(&status, member.id) == state)
         };
         match self.shape(volume.id) {
-            _ if volume.sides().is_some() => VolumeState::Conflict,
+            _ if volume.sides().is_some() || self.divergence(volume).is_some() => VolumeState::Conflict,
             Some(shape) if volume.is_serving() => match () {
                 () if self.lacks_layer(volume, Tier::Crypt) => VolumeState::Locked,
                 () if self.lacks_layer(volume, Tier::Snapshot) => VolumeState::Offline,
@@ -233,6 +236,9 @@ impl Manager {
         let Some(shape) = self.shape(volume.id) else {
             return "none of its drives is here; reconnect them, or delete it".into();
         };
+        if let Some(divergence) = self.divergence(volume) {
+            return divergence;
+        }
         if volume.sides().is_some() {
             let sides: Vec<String> = self.side_names(volume).iter().map(|side| side.join("+")).collect();
             return format!(

@@ -26,6 +26,8 @@ pub enum Standing {
     Arrived,
     Drive,
     Clone,
+    /// Has a shape that cannot be merged with that of the drives.
+    Diverged,
     /// Has a label, but another system has written its own signature since.
     Overwritten,
     Unlabelled,

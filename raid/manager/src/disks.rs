@@ -270,7 +270,7 @@ impl Manager {
     /// Makes a clone an empty drive of its own.
     pub async fn relabel_disk(&self, name: &str) -> Result<()> {
         let (_admin, disk) = (self.begin().await?, self.find_disk(name)?);
-        if disk.standing.get() != Standing::Clone {
+        if !matches!(disk.standing.get(), Standing::Clone | Standing::Diverged) {
             return Err(Error::disk(&disk.name, "is not a clone; `disk erase` empties any disk"));
         }
         let mut planner = Planner::new(self);

@@ -67,6 +67,13 @@ impl Manager {
                     contents()
                 ),
             ),
+            Standing::Diverged => (
+                Severity::Error,
+                format!(
+                    "holds {}, and is not used; boot without the other half to read it, or run `disk erase {name}`",
+                    contents()
+                ),
+            ),
             Standing::Overwritten => (
                 Severity::Warning,
                 format!("holds {}, and is not used; `disk revive {name}` takes it back", contents()),
@@ -98,7 +105,8 @@ impl Manager {
 
     /// Reports the clones and address clashes that are new.
     pub(crate) fn announce_problems(&self) {
-        let clones = self.all_disks().into_iter().filter(|disk| disk.standing.get() == Standing::Clone);
+        let clones =
+            self.all_disks().into_iter().filter(|disk| self.disk_state(disk) == crate::DiskState::Clone);
         let texts: BTreeSet<String> = clones
             .filter_map(|disk| self.disk_problem(&disk))
             .map(|problem| problem.text)

@@ -19,6 +19,7 @@ mod database;
 mod describe;
 mod disk;
 mod disks;
+mod divergence;
 mod error;
 mod exports;
 mod foreign;

@@ -471,7 +471,8 @@ impl Planner {
             let log_bytes = log_bytes_for(smallest >> planner.squeeze);
             let layout =
                 Layout { id, generation: 1, size_bytes: 0, checksums, log_bytes, plexes: Vec::new() };
-            let mut shape = Shape { layout, plex_names: Vec::new(), subdisks: Vec::new() };
+            let mut shape =
+                Shape { layout, plex_names: Vec::new(), subdisks: Vec::new(), ancestors: Vec::new() };
             plexes.iter().try_for_each(|plex| planner.add_plex(&mut shape, plex, Slack::Leave))?;
             shape.layout.size_bytes = shape.layout.plexes.iter().map(Plex::capacity).max().unwrap_or(0);
             Ok(shape)

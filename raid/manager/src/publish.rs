@@ -104,7 +104,11 @@ impl Manager {
             }
             if matches!(
                 disk.standing.get(),
-                Standing::Scanning | Standing::Arrived | Standing::Drive | Standing::Clone
+                Standing::Scanning
+                    | Standing::Arrived
+                    | Standing::Drive
+                    | Standing::Clone
+                    | Standing::Diverged
             ) {
                 return Err(Error::disk(
                     &disk.name,

@@ -11,7 +11,7 @@ use cairn_native::{Group, Layout, LayoutError, Level, Member, MemberId, Plex};
 
 use crate::Organisation;
 use crate::label::Claim;
-use crate::label::record::{DriveId, MAX_COUNT};
+use crate::label::record::{DriveId, MAX_COUNT, Stamp};
 use crate::names::check_spelling;
 
 pub const MAX_EXTENTS: usize = 64;
@@ -25,6 +25,8 @@ pub struct Shape {
     pub plex_names: Vec<String>,
     /// One for each member of the layout, in no order.
     pub subdisks: Vec<Subdisk>,
+    /// The stamps of the latest shapes that it descends from, oldest first.
+    pub ancestors: Vec<Stamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -164,6 +166,10 @@ impl Shape {
     /// The drives that the volume wants, each as often as it has subdisks there.
     pub fn drives(&self) -> impl Iterator<Item = DriveId> {
         self.subdisks.iter().filter(|subdisk| subdisk.role != Role::Retired).map(|subdisk| subdisk.drive)
+    }
+
+    pub fn has(&self, member: MemberId) -> bool {
+        self.subdisks.iter().any(|subdisk| subdisk.member == member)
     }
 
     pub fn touches(&self, drive: DriveId) -> bool {

@@ -89,7 +89,7 @@ worded! {
         Failed = "failed",
         /// A drive that some volume needs, and that no disk here holds.
         Missing = "missing",
-        /// A copy of a drive that is also here.
+        /// A copy of a drive that is also here, or another version of a volume that is.
         Clone = "clone",
         /// Holds another system's data.
         Foreign = "foreign",

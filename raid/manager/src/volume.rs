@@ -233,11 +233,8 @@ impl Manager {
         }
         // A member that left early cannot know that it is stale. We do, so it does not serve alone.
         let trusted = volume.trusted.borrow();
-        let mut known = trusted
-            .iter()
-            .filter(|&&id| shape.subdisks.iter().any(|subdisk| subdisk.member == id))
-            .peekable();
-        if known.peek().is_some() && !known.any(|&id| is_usable(id)) {
+        let mut known = trusted.iter().filter(|&&id| shape.has(id)).peekable();
+        if (known.peek().is_some() && !known.any(|&id| is_usable(id))) || self.divergence(volume).is_some() {
             usable.clear();
         }
         (layout, usable)

@@ -177,6 +177,25 @@ impl Wire for Record {
     }
 }
 
+/// A shape ends its record, which may end before the ancestors.
+impl Wire for Shape {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.layout.put(out);
+        self.plex_names.put(out);
+        self.subdisks.put(out);
+        self.ancestors.put(out);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        Some(Self {
+            layout: Wire::take(input)?,
+            plex_names: Wire::take(input)?,
+            subdisks: Wire::take(input)?,
+            ancestors: if input.is_empty() { Vec::new() } else { Wire::take(input)? },
+        })
+    }
+}
+
 impl Wire for Ipv4Addr {
     fn put(&self, out: &mut Vec<u8>) {
         self.octets().put(out);
@@ -214,7 +233,6 @@ wire_enum!(Value {
 wire_struct!(DriveRecord { name, named, spare, failed, remote, serial, size_bytes });
 wire_struct!(VolumeRecord { name, parent, stopped, created, scrub_every_days, scrubbed_at });
 
-wire_struct!(Shape { layout, plex_names, subdisks });
 wire_struct!(Layout { id, generation, size_bytes, checksums, log_bytes, plexes });
 wire_struct!(Plex { stripe_bytes, groups });
 wire_struct!(Group { level, strip_bytes, rows, columns, growth });

@@ -2,6 +2,7 @@
 
 mod config;
 mod disks;
+mod divergence;
 mod growth;
 mod keys;
 mod labels;
