@@ -39,7 +39,8 @@ fn read(view: &View) -> Option<Found> {
         return None;
     }
     let (set, index, strip) = (block.get(SET_NUMBER), block.index(DISK_NUMBER), block.sectors(STRIDE));
-    let Some(disk) = block.entries(DISK_TABLE, 16, 4).nth(2 * set as usize + index) else {
+    let (disks, own) = (block.entries(DISK_TABLE, 16, 4), 2 * set as usize + index);
+    let Some(disk) = disks.clone().nth(own) else {
         return Some(Found::damaged(sector_at(offset), "the disk's number is beyond its table"));
     };
     let (geometry, slot, set) = match block.get(TYPE) {
@@ -53,12 +54,19 @@ fn read(view: &View) -> Option<Found> {
         }
         other => (unknown_level(other), index, set),
     };
+    // A disk that has dropped out cannot say so itself. Only the others' tables do.
+    let role = |(entry, disk): (usize, Block<'_>)| match disk.get(OFFLINE) {
+        0 if entry == own => (entry as u128, Role::Slot(slot)),
+        0 => (entry as u128, Role::Elsewhere),
+        _ => (entry as u128, Role::Failed),
+    };
     let number = format!("{}{set}", block.get(SET_ID));
     let record = Record {
         name: lettered(&number),
         id: number,
         geometry,
-        seat: Seat::Own(if disk.get(OFFLINE) == 0 { Role::Slot(slot) } else { Role::Failed }),
+        seat: Seat::Key(own as u128),
+        roster: disks.enumerate().map(role).collect(),
         data: Span::new(0, offset),
         fields: [block.describe(FIELDS), disk.describe(DISK)].concat(),
         ..Record::default()
