@@ -2,10 +2,11 @@
 
 use cairn_foreign::{Refusal, Standing};
 use cairn_foreign_sets::{
-    FORMATS, Fixture, Image, Level, build, build_tampered, dos_record, luks_header, sector_pattern,
+    FORMATS, Fixture, Level, build, build_tampered, dos_record, luks_header, sector_pattern,
 };
 use cairn_sim::{Rng, SimDisk, seeds};
 
+use crate::exercise::exercise;
 use crate::rig::{FORCED, READ_ONLY, Rig, WRITABLE, disks_of, without};
 
 /// Sets bytes of the metadata: on every member, or only on the one in `slot`.
@@ -62,6 +63,16 @@ fn members_that_are_out_of_date_are_never_read() {
             assert!(rig.read(&active.node, offset, 4096).unwrap() == sector_pattern(offset, 4096));
         }
         assert_eq!(disks[0].counters().bytes_read, before, "{format}");
+    }
+}
+
+#[test]
+fn an_lsi_member_that_its_partner_lists_as_offline_is_stale() {
+    for gone in 0..2 {
+        let disks = disks_of(&patched("lsi", Level::Raid1, Some(1 - gone), 0x28 + 16 * gone, &[1]));
+        let set = Rig::new(1).only_set(&disks);
+        assert_eq!(Vec::from_iter(set.current().map(|member| member.slot())), [Some(1 - gone)]);
+        assert_eq!(set.check(READ_ONLY), Ok(()));
     }
 }
 
@@ -136,34 +147,6 @@ fn luks_headers_that_cannot_be_served_say_why() {
     assert!(verdict(1, "xts-plain64", "cbc-essiv\x1b[").unwrap_err().ends_with("`aes-cbc-essiv?[`"));
     assert!(verdict(2, "argon2id", "scryptXY").unwrap_err().contains("scryptXY"));
     assert!(verdict(2, "4096", "4097").unwrap_err().contains("4097"));
-}
-
-/// Whatever the disks say, listing, showing, reading, writing and checking all come to an end.
-fn exercise(rig: &Rig, images: &[Image], rng: &mut Rng) {
-    for set in rig.sets(&images.iter().map(Image::simulate).collect::<Vec<_>>()) {
-        let shown = set.members.iter().flat_map(|member| member.fields().map(|(_, value)| value.to_owned()));
-        let mut shown =
-            shown.chain(set.mapping(None)).chain(set.check(WRITABLE).err().map(|why| why.to_string()));
-        assert!(
-            shown.all(|text| !text.contains(char::is_control))
-                && set.name.bytes().all(|byte| byte.is_ascii_graphic())
-        );
-        let choices = if set.check(WRITABLE).is_ok() { WRITABLE } else { FORCED };
-        let Some(Ok(active)) = (!set.is_encrypted()).then(|| rig.try_activate(&set, choices, "")) else {
-            continue;
-        };
-        assert_eq!(active.node.size(), set.size());
-        for offset in [0, rng.range(0..set.size() / 512) * 512, set.size() - 512] {
-            let len = (set.size() - offset).min(70 << 10) as usize;
-            let data = rig.read(&active.node, offset, len);
-            assert!(
-                data.is_ok() || set.format() == "md" || set.format() == "isw",
-                "only bad block lists fail reads"
-            );
-            let written = rig.write(&active.node, offset, &vec![0; len]);
-            assert!(choices.writable || written.is_err());
-        }
-    }
 }
 
 fn mutate(bytes: &mut [u8], rng: &mut Rng) {

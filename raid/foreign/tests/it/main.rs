@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod disciplines;
+mod exercise;
 mod outcomes;
 mod rig;
 mod signatures;
