@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cairn_block::{Request, Span};
+use cairn_crypt::{Cipher, KeyDisk, MasterKey, Slot};
 use cairn_engine::Discipline;
 use cairn_manager::{DiskState, Level, Manager, Organisation, ProtocolKind, Result, VolumeSpec, VolumeState};
 use cairn_sim::{Model, PowerCut, Rng, SimDisk, seeds};
@@ -284,4 +285,35 @@ fn a_cut_while_a_drive_is_made_or_erased_leaves_a_drive_or_a_blank_disk() {
             boot.problems()
         );
     });
+}
+
+#[test]
+fn an_encrypted_volume_keeps_its_writes_through_a_cut_and_the_loss_of_members() {
+    let (random, mut cuts) = (|bytes: &mut [u8]| bytes.fill(7), 0);
+    let master = move || MasterKey::generate(&random);
+    seeds(60, |seed| {
+        let (level, members, lost) =
+            [(Level::Raid1, 2, 1), (Level::Raid5, 3, 1), (Level::Raid6, 5, 2)][seed as usize % 3];
+        let (mut rng, mut disks) = (Rng::new(seed), disks(members, 16 * MIB));
+        let boot = Boot::cold(seed * 2, &disks);
+        call!(boot, start());
+        let spec = VolumeSpec {
+            disks: (0..members).map(|number| format!("d{number}")).collect(),
+            ..spec("v", level, &[], SIZE)
+        };
+        let slot = Slot::with_key_disk(&master(), &KeyDisk::generate(&random), "key", &random);
+        ok!(boot, create_encrypted(spec, Cipher::default(), master(), slot));
+        let model = Rc::new(RefCell::new(Model::new(SIZE)));
+        start_client(&boot, &model, Rng::new(seed));
+        boot.machine.cut_power_after(rng.range(1..80));
+        cuts += usize::from(boot.machine.idle(Duration::from_secs(5)).is_err());
+        drop(boot);
+        model.borrow_mut().power_cut();
+        (0..lost).for_each(|_| drop(disks.remove(rng.below(disks.len()))));
+        let boot = Boot::cold(seed * 2 + 1, &disks);
+        call!(boot, start());
+        ok!(boot, unlock("v", master()));
+        model.borrow().check(0, &boot.read("v", 0, SIZE).unwrap()).unwrap();
+    });
+    assert!(std::env::var_os("CAIRN_SEED").is_some() || cuts > 30, "{cuts} of the runs were cut");
 }
