@@ -187,14 +187,14 @@ impl Space {
         Ok(!lowered && self.count(block).await? == 1)
     }
 
-    /// Adds 1 or -1, and returns the count as it was.
+    /// Adds 1 or -1, and returns the count as it was. 0 only marks the block as lowered.
     pub async fn adjust(&mut self, block: u64, by: i32) -> Result<u32, Error> {
         self.check(block)?;
         let (changed, index) = (self.change(TableId::above(block, 0)).await?, (block % ZONE_BLOCKS) as usize);
         let old = counts(&changed.table)[index].get();
         let new =
             old.checked_add_signed(by).ok_or(if by < 0 { Error::Damaged(block) } else { Error::NoSpace })?;
-        changed.lowered[index / 64] |= u64::from(by < 0) << (index % 64);
+        changed.lowered[index / 64] |= u64::from(by <= 0) << (index % 64);
         self.restore(block, new);
         Ok(old)
     }

@@ -262,6 +262,11 @@ impl State {
             }
         } else if self.fresh.contains_key(&block) {
             return Ok(Some(block));
+        } else if !self.space.is_exclusive(block).await? {
+            // The last commit may still reach the children through another tree, and the copy hides that.
+            for Child::Data(child) | Child::Page(child) in page.children() {
+                self.space.adjust(child, 0).await?;
+            }
         }
         self.lower(block).await?;
         Ok(None)

@@ -232,3 +232,33 @@ fn thin_disks_keep_what_was_flushed_and_never_touch_each_other() {
         }
     });
 }
+
+#[test]
+fn a_clone_that_a_cut_brings_back_has_none_of_another_disks_writes() {
+    let (disk, image, clone) = (disk(16), GROUP.member(1), GROUP.member(2));
+    with_store(&disk, async move |store| {
+        store.create(GROUP, &New::default()).await.unwrap();
+        store.write(image, 0, Payload::Bytes(&[1; 8192])).await.unwrap();
+        store.copy(image, None, &Attributes::default()).await.unwrap();
+    });
+    let machine = Machine::new(0);
+    let (first, node) = (context(&machine), volume(&machine, &disk));
+    let uncommitted = machine.run(Box::pin(async move {
+        let store = Store::open(&first, node.clone()).await.unwrap();
+        store.delete(clone, Deletion::default()).await.unwrap();
+        store.settle().await.unwrap();
+        let thin: Node = Rc::new(ObjectDisk::open(&store, image).await.unwrap());
+        for offset in [0, 4096] {
+            let buf = store.runtime().buffer(Pool::Scratch, 4096).await;
+            buf.write().fill(2);
+            thin.write(offset, buf).await.unwrap();
+        }
+        node.flush().await.unwrap();
+    }));
+    uncommitted.unwrap();
+    drop(machine);
+    let machine = Machine::new(0);
+    let (second, node) = (context(&machine), volume(&machine, &disk));
+    let bytes = machine.run(async move { contents(&Store::open(&second, node).await.unwrap(), clone).await });
+    assert!(bytes.unwrap() == [1; 8192]);
+}
