@@ -20,21 +20,26 @@ const MAX_RESERVE_BLOCKS: u64 = 1 << 16;
 /// How many blocks may be allocated before a commit is due.
 pub(super) const COMMIT_BLOCKS: u64 = 16 << 10;
 
-/// Copy-on-write needs space in order to free space, so some is kept back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Copy-on-write needs space in order to free space, so some is kept back. Each claim is the
+/// quarters of it that an operation may leave in use; any but `Keep` may borrow it all meanwhile.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reserve {
-    Keep,
-    /// For removing things from a group. That frees nothing while a snapshot shares the group, so
-    /// it must leave enough to delete the snapshot.
-    UseHalf,
-    UseAll,
+    Keep = 0,
+    /// For removing things, which takes space where a clone or a snapshot shares them.
+    UseQuarter = 1,
+    /// For long reads, keys and revocations.
+    UseHalf = 2,
+    /// Stands in for a smaller claim if the operation grows nothing but the queue of buried pages.
+    UseMost = 3,
+    UseAll = 4,
 }
 
 /// How to get back to the start of the operation under way.
 #[derive(Default)]
 struct Undo {
     counts: Vec<(u64, u32)>,
-    pages: Vec<(u64, Option<Rc<Page>>)>,
+    /// Only the first version of each, since one operation may rewrite a page thousands of times.
+    pages: BTreeMap<u64, Option<Rc<Page>>>,
 }
 
 pub struct State {
@@ -98,15 +103,11 @@ impl State {
         self.fresh.len() + self.space.changed_tables() >= self.commit_pages || self.allocated >= COMMIT_BLOCKS
     }
 
-    /// The blocks that may be in use by an operation with this claim on the reserve.
+    /// The blocks that may be in use after an operation with this claim on the reserve.
     pub fn capacity(&self, reserve: Reserve) -> u64 {
         let usable = usable_blocks(self.space.end());
         let kept = (usable / 64).clamp(MIN_RESERVE_BLOCKS, MAX_RESERVE_BLOCKS);
-        usable.saturating_sub(match reserve {
-            Reserve::Keep => kept,
-            Reserve::UseHalf => kept / 2,
-            Reserve::UseAll => 0,
-        })
+        usable.saturating_sub(kept * (Reserve::UseAll as u64 - reserve as u64) / Reserve::UseAll as u64)
     }
 
     pub fn next_number(&mut self) -> u64 {
@@ -120,18 +121,22 @@ impl State {
         reserve: Reserve,
         operation: impl AsyncFnOnce(&mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let before = (self.roots, self.pinned);
-        self.reserve = reserve;
+        let (before, used) = ((self.roots, self.pinned, self.cursor), self.roots.used_blocks.get());
+        self.reserve = if reserve == Reserve::Keep { reserve } else { Reserve::UseAll };
         let mut result = operation(self).await;
+        let claim = if self.roots.used_blocks.get() > used { reserve } else { reserve.max(Reserve::UseMost) };
         if result.is_ok() && !self.to_bury.is_empty() {
             result = self.bury().await.and(result);
         }
+        if self.roots.used_blocks.get() > used.max(self.capacity(claim)) {
+            result = result.and(Err(Error::NoSpace));
+        }
         let undo = core::mem::take(&mut self.undo);
         if result.is_err() {
-            (self.roots, self.pinned) = before;
+            (self.roots, self.pinned, self.cursor) = before;
             self.to_bury.clear();
             undo.counts.into_iter().rev().for_each(|(block, count)| self.space.restore(block, count));
-            for (block, page) in undo.pages.into_iter().rev() {
+            for (block, page) in undo.pages {
                 _ = match page {
                     Some(page) => self.fresh.insert(block, page),
                     None => self.fresh.remove(&block),
@@ -230,7 +235,7 @@ impl State {
             self.pinned += 1;
             self.clean.remove(block);
             if let Some(page) = self.fresh.remove(&block) {
-                self.undo.pages.push((block, Some(page)));
+                self.undo.pages.entry(block).or_insert(Some(page));
             }
         }
         Ok(())
@@ -277,7 +282,8 @@ impl State {
             Some(block) => block,
             None => self.allocate().await?,
         };
-        self.undo.pages.push((block, self.fresh.insert(block, Rc::new(page))));
+        let replaced = self.fresh.insert(block, Rc::new(page));
+        self.undo.pages.entry(block).or_insert(replaced);
         Ok(block)
     }
 }

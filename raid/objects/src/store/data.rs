@@ -308,7 +308,7 @@ impl Store {
                 })
                 .await
         };
-        self.place(if clears { Reserve::UseHalf } else { Reserve::Keep }, &pieces, link).await
+        self.place(if clears { Reserve::UseQuarter } else { Reserve::Keep }, &pieces, link).await
     }
 
     /// Writes each piece, which begins at the given block of an object, to new blocks. Then `link`

@@ -131,7 +131,7 @@ impl Draft {
             *record = Record { contents, weight, length, data_modified, ..*record };
             Ok(())
         };
-        self.store.change(Reserve::UseHalf, async |state| state.edit(target, &replace).await).await
+        self.store.change(Reserve::UseQuarter, async |state| state.edit(target, &replace).await).await
     }
 }
 

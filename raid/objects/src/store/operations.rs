@@ -110,7 +110,7 @@ impl Store {
             return Err(Error::WrongKind(address));
         }
         let (now, reserve) =
-            (self.now(), if address.is_object() { Reserve::UseHalf } else { Reserve::UseAll });
+            (self.now(), if address.is_object() { Reserve::UseQuarter } else { Reserve::UseAll });
         self.change(reserve, async |state| {
             if state.record(address).await?.weight != 0 && address.is_group() && !deletion.with_members {
                 return Err(Error::NotEmpty(address.group));
@@ -197,7 +197,7 @@ impl Store {
     pub async fn set_attributes(&self, address: Address, changes: &Attributes) -> Result<(), Error> {
         let now = self.now().into();
         // Keys must be changed, and capabilities revoked, even when the store is full.
-        let urgent = changes.0.keys().all(|key| key.page <= attribute::SECRET_PAGE);
+        let urgent = changes.0.keys().all(|&key| key.page == attribute::SECRET_PAGE || key == attribute::CAPABILITY_VERSION);
         self.change(if urgent { Reserve::UseHalf } else { Reserve::Keep }, async |state| {
             state
                 .edit(address, async |state, record| {

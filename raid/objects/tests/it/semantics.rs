@@ -163,6 +163,32 @@ fn a_full_store_says_so_and_can_still_delete() {
     });
 }
 
+#[test]
+fn trimming_clones_in_a_full_store_leaves_room_to_read_revoke_and_delete() {
+    with_store(&disk(8), async |store| {
+        let (image, filler) = (object(&store).await, object(&store).await);
+        store.write(image, 0, Payload::Bytes(&[1; 8192])).await.unwrap();
+        let mut clones = Vec::new();
+        for _ in 0..100 {
+            clones.push(store.copy(image, None, &Attributes::default()).await.unwrap());
+        }
+        for len in [100 << 10, 4096] {
+            while store.append(filler, Payload::Bytes(&vec![2; len])).await.is_ok() {}
+        }
+        // Each of these has to copy the map that it shares.
+        let mut refused = 0;
+        for clone in clones {
+            refused += usize::from(store.clear(clone, 0, Some(4096), false).await == Err(Error::NoSpace));
+        }
+        assert!((1..100).contains(&refused));
+        drop(store.frozen(image).await.unwrap());
+        let revoked = Attributes::one(attributes::CAPABILITY_VERSION, 1_u64.to_be_bytes());
+        store.set_attributes(GROUP, &revoked).await.unwrap();
+        store.delete(filler, Deletion::default()).await.unwrap();
+        store.write(image, 0, Payload::Bytes(&[3; 100_000])).await.unwrap();
+    });
+}
+
 fn holds(disk: &SimDisk, needle: &[u8]) -> bool {
     disk.peek(0, 8 * MIB as usize).windows(needle.len()).any(|window| window == needle)
 }
