@@ -42,6 +42,16 @@ pub enum Error {
     Closed,
 }
 
+impl Error {
+    /// Whether trying again would not help, because a block is unreadable or wrong.
+    pub(crate) fn is_damage(self) -> bool {
+        match self {
+            Self::Io(error) => crate::disk::is_damage(error),
+            _ => matches!(self, Self::Damaged(_)),
+        }
+    }
+}
+
 impl From<Error> for IoError {
     fn from(error: Error) -> Self {
         match error {

@@ -205,16 +205,32 @@ impl Space {
         changed.table.as_chunks_mut().0[(block % ZONE_BLOCKS) as usize] = count.to_le_bytes();
     }
 
-    /// The first block of `range` that is free now and was free at the last commit.
-    pub async fn find_free(&mut self, mut range: Range<u64>) -> Result<Option<u64>, Error> {
+    /// The first block, going round from `from`, that is free now and was free at the last commit.
+    pub async fn find_free(&mut self, from: u64) -> Result<u64, Error> {
+        let mut why_not = Error::NoSpace;
+        for range in [from..self.end(), 0..from] {
+            if let Some(block) = self.search(range, &mut why_not).await? {
+                return Ok(block);
+            }
+        }
+        Err(why_not)
+    }
+
+    /// Passes over what a damaged table counts, and notes that in `damage`.
+    async fn search(&mut self, mut range: Range<u64>, damage: &mut Error) -> Result<Option<u64>, Error> {
         'zones: while !range.is_empty() {
             let id = TableId::above(range.start, 0);
             if !self.changed.contains_key(&id) {
                 for above in (0..LEVELS).rev().map(|level| TableId::above(range.start, level)) {
-                    if self.pointer(above).await?.full == 1 {
-                        range.start = above.blocks().end;
-                        continue 'zones;
+                    if self.pointer(above).await?.full != 1 {
+                        match self.table(above).await {
+                            Ok(_) => continue,
+                            Err(error) if error.is_damage() => *damage = error,
+                            Err(error) => return Err(error),
+                        }
                     }
+                    range.start = above.blocks().end;
+                    continue 'zones;
                 }
             }
             let zone = id.blocks();

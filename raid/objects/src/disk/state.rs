@@ -157,23 +157,25 @@ impl State {
     }
 
     /// Takes apart the page that was buried last, so that the queue stays as short as a tree is deep.
+    /// Whatever damage hides is leaked, which is better than never freeing anything again.
     pub async fn exhume(&mut self) -> Result<(), Error> {
-        let Some(link) = self.last::<Link>(self.roots.buried.get(), Kind::Buried).await? else {
+        let last = unless_damaged(self.last::<Link>(self.roots.buried.get(), Kind::Buried).await)?;
+        let Some(link) = last.flatten() else {
+            self.roots.buried = 0.into();
             return Ok(());
         };
         let (key, block) = (link.key.get(), link.block.get());
         let root = self.splice(self.roots.buried.get(), Kind::Buried, key..=key, &[], Removed::Keep).await?;
         self.roots.buried = root.block.into();
-        if self.space.count(block).await? == 1 {
-            match self.page(block).await {
-                Ok(page) => self.release_all(page.children()).await?,
-                // What it pointed at is leaked, which is better than never freeing anything again.
-                Err(Error::Damaged(_)) => {}
-                Err(Error::Io(error)) if super::superblock::is_damage(error) => {}
-                Err(error) => return Err(error),
+        let Some(count) = unless_damaged(self.space.count(block).await)? else { return Ok(()) };
+        if count == 1
+            && let Some(page) = unless_damaged(self.page(block).await)?
+        {
+            for child in page.children() {
+                unless_damaged(self.release_all([child].into_iter()).await)?;
             }
         }
-        self.lower(block).await
+        unless_damaged(self.lower(block).await).map(drop)
     }
 
     pub(super) async fn page(&mut self, block: u64) -> Result<Rc<Page>, Error> {
@@ -201,10 +203,7 @@ impl State {
         if self.cursor >= frontier && (used + self.pinned) * 2 + COMMIT_BLOCKS < frontier {
             self.cursor = 0;
         }
-        let block = match self.space.find_free(self.cursor..self.space.end()).await? {
-            Some(block) => block,
-            None => self.space.find_free(0..self.cursor).await?.ok_or(Error::NoSpace)?,
-        };
+        let block = self.space.find_free(self.cursor).await?;
         let old = self.space.adjust(block, 1).await?;
         self.undo.counts.push((block, old));
         self.clean.remove(block);
@@ -285,5 +284,12 @@ impl State {
         let replaced = self.fresh.insert(block, Rc::new(page));
         self.undo.pages.entry(block).or_insert(replaced);
         Ok(block)
+    }
+}
+
+fn unless_damaged<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(error) if error.is_damage() => Ok(None),
+        result => result.map(Some),
     }
 }

@@ -124,8 +124,8 @@ impl Snapshots {
     /// Prepares a new companion volume.
     pub async fn format(context: &Context, companion: Node, id: [u8; 16]) -> Result<(), Error> {
         let store = Store::format(context, companion, id).await?;
-        store.create(Address::STORE, &New { id: Some(GROUP.id()), ..New::default() }).await?;
-        store.close().await
+        let created = store.create(Address::STORE, &New { id: Some(GROUP.id()), ..New::default() }).await;
+        created.and(store.close().await)
     }
 
     /// Usable at once: requests wait while the store is read, and while a rollback is finished.
@@ -316,6 +316,8 @@ impl Snapshots {
     /// Waits for the requests under way, and closes the store. The next request opens it again.
     pub async fn close(&self) -> Result<(), Error> {
         let _pause = self.pause().await;
+        // Nobody may open it again while it is still committing.
+        let _admin = self.0.admin.acquire(1).await;
         let store = self.0.store.take();
         match store {
             Some(store) if !store.is_closed() => store.close().await,

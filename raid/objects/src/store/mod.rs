@@ -157,6 +157,7 @@ impl Store {
         let runtime = &context.runtime;
         let device = Device { runtime: runtime.clone(), node };
         let state = State::open(device.clone(), context.cache_pages).await?;
+        let is_new = state.roots.groups == 0;
         let store = Self(Rc::new(Inner {
             context: context.clone(),
             device,
@@ -173,8 +174,16 @@ impl Store {
             open_counts: RefCell::default(),
         }));
         let now = store.now();
-        store.change(Reserve::UseAll, async |state| state.prepare(now).await).await?;
-        Ok(store)
+        match store.change(Reserve::UseAll, async |state| state.prepare(now).await).await {
+            Ok(()) => Ok(store),
+            // Old drafts that cannot be dropped are no reason to withhold the objects.
+            Err(error) if error.is_damage() && !is_new && !store.is_closed() => Ok(store),
+            Err(error) => {
+                // Its background tasks would go on committing, beside the store that is opened next.
+                _ = store.close().await;
+                Err(error)
+            }
+        }
     }
 
     pub fn id(&self) -> [u8; 16] {

@@ -1,6 +1,7 @@
 //! The store and snapshots, on simulated disks.
 
 mod cuts;
+mod damage;
 mod scale;
 mod semantics;
 mod serial;
