@@ -30,6 +30,8 @@ pub struct Roots {
     pub frontier: U64,
     /// 1 from a scrubbing deletion until the media has been zeroed.
     pub scrub_owed: U64,
+    /// Drafts up to this number may hold what such a deletion removed, and owe a scrub when they go.
+    pub scrub_after: U64,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -42,7 +44,7 @@ pub struct Superblock {
     pub id: [u8; 16],
     pub generation: U64,
     pub roots: Roots,
-    reserved: [u8; 416],
+    reserved: [u8; 408],
     pub counts: [Pointer; TOP_POINTERS],
 }
 const _: () = assert!(size_of::<Superblock>() == BLOCK);

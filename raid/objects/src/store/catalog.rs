@@ -12,6 +12,9 @@ impl State {
     pub(super) async fn prepare(&mut self, now: u64) -> Result<(), Error> {
         let drafts = core::mem::take(&mut self.roots.drafts);
         self.release(drafts.get());
+        if core::mem::take(&mut self.roots.scrub_after) != 0 {
+            self.roots.scrub_owed = 1.into();
+        }
         if self.roots.groups == 0 {
             let record = self.new_record(0, now);
             self.put_record(Address::STORE, Some(&record), Removed::Keep).await?;

@@ -9,7 +9,7 @@ use cairn_engine::{Runtime, Semaphore};
 
 use super::{Address, Store};
 use crate::Error;
-use crate::disk::{Removed, Reserve, State};
+use crate::disk::{Kind, Record, Removed, Reserve, State};
 
 const COMMIT_DELAY: Duration = Duration::from_secs(5);
 /// Pages taken apart before others get a turn.
@@ -101,15 +101,23 @@ impl Store {
         let draft = self.0.upkeep.discarded.borrow_mut().pop();
         match draft {
             Some(draft) => state
-                .atomically(Reserve::UseAll, async |state| {
-                    state.put_record(draft, None, Removed::Release).await
-                })
+                .atomically(Reserve::UseAll, async |state| self.remove_draft(state, draft).await)
                 .await
                 .inspect_err(|_| self.0.upkeep.discarded.borrow_mut().push(draft))?,
             None if state.roots.buried != 0 => state.atomically(Reserve::UseAll, State::exhume).await?,
             None => return Ok(false),
         }
         Ok(true)
+    }
+
+    async fn remove_draft(&self, state: &mut State, draft: Address) -> Result<(), Error> {
+        state.put_record(draft, None, Removed::Release).await?;
+        let (drafts, last) = (state.roots.drafts.get(), state.roots.scrub_after.get());
+        if last != 0 && state.scan::<Record>(drafts, Kind::Records, 0..=last).await?.is_empty() {
+            state.roots.scrub_after = 0.into();
+            self.ask_for_scrub(state);
+        }
+        Ok(())
     }
 
     async fn free_all(&self) -> Result<(), Error> {
@@ -131,9 +139,16 @@ impl Store {
     /// Records the debt in the same operation as the deletion, so that a crash cannot cancel it.
     pub(super) fn owe_scrub(&self, state: &mut State, scrub: bool) {
         if scrub {
-            state.roots.scrub_owed = 1.into();
-            self.0.upkeep.scrubs_asked.update(|asked| asked + 1);
+            self.ask_for_scrub(state);
+            if state.roots.drafts != 0 {
+                state.roots.scrub_after = state.roots.sequence;
+            }
         }
+    }
+
+    fn ask_for_scrub(&self, state: &mut State) {
+        state.roots.scrub_owed = 1.into();
+        self.0.upkeep.scrubs_asked.update(|asked| asked + 1);
     }
 
     pub(super) async fn finish_scrub(&self, scrub: bool) -> Result<(), Error> {

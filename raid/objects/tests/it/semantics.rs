@@ -213,6 +213,30 @@ fn scrubbing_reaches_earlier_versions_and_attributes() {
 }
 
 #[test]
+fn what_a_transfer_holds_is_scrubbed_when_it_ends_or_after_a_restart() {
+    for restarts in [false, true] {
+        let (disk, machine) = (disk(8), Machine::new(0));
+        with_store(&disk, async |_| {});
+        let (context, node) = (context(&machine), volume(&machine, &disk));
+        let test = machine.run(Box::pin(async move {
+            let mut store = Store::open(&context, node.clone()).await.unwrap();
+            let doomed = object(&store).await;
+            store.write(doomed, 0, Payload::Bytes(b"secret")).await.unwrap();
+            let transfer = store.frozen(doomed).await.unwrap();
+            store.delete(doomed, Deletion { scrub: true, ..ALL }).await.unwrap();
+            assert_eq!(contents(&store, transfer.address()).await, b"secret");
+            if restarts {
+                store.close().await.unwrap();
+                store = Store::open(&context, node).await.unwrap();
+            }
+            drop(transfer);
+            store.settle().await.unwrap();
+        }));
+        assert_eq!((test, holds(&disk, b"secret")), (Ok(()), false));
+    }
+}
+
+#[test]
 fn a_scrub_that_a_power_cut_stops_is_finished_afterwards() {
     let disk = disk(8);
     with_store(&disk, async |store| {
