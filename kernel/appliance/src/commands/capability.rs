@@ -126,7 +126,7 @@ fn holder(target: &Target, name: KeyName) -> Result<Address, Failure> {
 async fn new_key(call: &Call, target: &Target, name: KeyName) -> Result<Key, Failure> {
     need_good_random(&call.system)?;
     let (holder, key) = (holder(target, name)?, Key::generate(&|bytes| call.system.fill_random(bytes)));
-    target.store.set_attributes(holder, &access::key_attribute(holder, name, &key)).await?;
+    target.store.set_attributes(holder, &access::key_attribute(name, &key)).await?;
     target.store.commit().await?;
     Ok(key)
 }

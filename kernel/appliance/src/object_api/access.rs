@@ -16,17 +16,14 @@ pub fn holder(name: KeyName, group: u64) -> Address {
     if name.is_of_drive() { Address::STORE } else { Address::group(group) }
 }
 
-/// A key is kept with its group's id. A snapshot copies the attributes, and must not answer to the
-/// keys of the group that it is a backup of.
-pub fn key_attribute(holder: Address, name: KeyName, key: &Key) -> Attributes {
-    Attributes::one(slot(name), [&holder.group.to_be_bytes()[..], &key.0].concat())
+pub fn key_attribute(name: KeyName, key: &Key) -> Attributes {
+    Attributes::one(slot(name), key.0)
 }
 
 /// `None` until the key has been set.
 pub async fn key(store: &Store, holder: Address, name: KeyName) -> Result<Option<Key>, Error> {
     let attributes = store.attributes(holder).await?;
-    let bytes = attributes.get(slot(name)).and_then(|value| value.strip_prefix(&holder.group.to_be_bytes()));
-    Ok(bytes.and_then(|bytes| bytes.try_into().ok()).map(Key))
+    Ok(attributes.get(slot(name)).and_then(|bytes| bytes.try_into().ok()).map(Key))
 }
 
 /// Ends every capability for `address`, and returns its new version.

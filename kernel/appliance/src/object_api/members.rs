@@ -97,7 +97,7 @@ impl Call<'_> {
         for name in [KeyName::DriveMaster, KeyName::DriveWorking] {
             if let Some(key) = self.exchange.request.headers.get(&format!("cairn-{name}-key")) {
                 self.permit_key(name).await?;
-                changes.0.extend(access::key_attribute(Address::STORE, name, &parse_key(key)?).0);
+                changes.0.extend(access::key_attribute(name, &parse_key(key)?).0);
             }
         }
         self.refuse_if_attached()?;

@@ -185,7 +185,7 @@ impl Call<'_> {
         self.permit_key(name).await?;
         let body = cairn_crypt::Zeroizing::new(self.small_body(128).await?);
         let key = parse_key(core::str::from_utf8(&body).unwrap_or_default())?;
-        self.store.set_attributes(self.address, &access::key_attribute(self.address, name, &key)).await?;
+        self.store.set_attributes(self.address, &access::key_attribute(name, &key)).await?;
         self.done_quietly().await
     }
 

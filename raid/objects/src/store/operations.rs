@@ -85,7 +85,7 @@ impl Store {
     }
 
     /// Clones an object within its group, or takes a writable snapshot of a group, in constant time
-    /// and space. `attributes` are set on the copy in the same step.
+    /// and space. `attributes` are set on the copy in the same step. A group's keys are not copied.
     pub async fn copy(
         &self,
         source: Address,
@@ -98,7 +98,15 @@ impl Store {
         let now = self.now();
         let copy = async |state: &mut State| {
             let mut record = Record { created: now.into(), ..state.duplicate(source).await? };
-            state.apply_attributes(&mut record, attributes).await?;
+            let mut changes = attributes.clone();
+            if source.is_group() {
+                // A backup must not keep a key alive after its source has replaced it.
+                let stored = state.stored_attributes(&record).await?.0.into_keys();
+                changes.0.extend(
+                    stored.filter(|key| key.page == attribute::SECRET_PAGE).map(|key| (key, [].into())),
+                );
+            }
+            state.apply_attributes(&mut record, &changes).await?;
             state.add_member(source.parent(), id, record, now).await
         };
         self.gated(true, async || self.atomically(Reserve::Keep, &copy).await).await
@@ -197,7 +205,10 @@ impl Store {
     pub async fn set_attributes(&self, address: Address, changes: &Attributes) -> Result<(), Error> {
         let now = self.now().into();
         // Keys must be changed, and capabilities revoked, even when the store is full.
-        let urgent = changes.0.keys().all(|&key| key.page == attribute::SECRET_PAGE || key == attribute::CAPABILITY_VERSION);
+        let urgent = changes
+            .0
+            .keys()
+            .all(|&key| key.page == attribute::SECRET_PAGE || key == attribute::CAPABILITY_VERSION);
         self.change(if urgent { Reserve::UseHalf } else { Reserve::Keep }, async |state| {
             state
                 .edit(address, async |state, record| {

@@ -121,7 +121,10 @@ fn a_group_goes_with_its_members_only_if_asked_and_clear_all_keeps_the_store() {
         let object = object(&store).await;
         store.write(object, 0, Payload::Bytes(&[1; 100_000])).await.unwrap();
         assert_eq!(store.delete(GROUP, Deletion::default()).await, Err(Error::NotEmpty(1)));
+        let key = Key::new(attributes::SECRET_PAGE, 4);
+        store.set_attributes(GROUP, &Attributes::one(key, [1; 32])).await.unwrap();
         let snapshot = store.copy(GROUP, None, &Attributes::default()).await.unwrap();
+        assert_eq!(store.attributes(snapshot).await.unwrap().get(key), None);
         store.delete(GROUP, ALL).await.unwrap();
         assert_eq!(store.info(object).await, Err(Error::NotFound(GROUP)));
         assert_eq!(contents(&store, snapshot.member(object.id())).await, [1; 100_000]);
