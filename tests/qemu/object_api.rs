@@ -145,9 +145,24 @@ fn check_capabilities(cairn: &mut Cairn, admin: &Client<'_>) {
     by_b.expect("GET /1/10", &[], 401, "revoked");
     minted(cairn, "pool/1/10 read").expect("GET /1/10", &[], 200, "");
     cairn.run("capability revoke pool/3");
-    admin.expect("GET /3", &[], 401, "revoked");
+    ["GET /3", "GET /3/1", "POST /3"].iter().for_each(|request| admin.expect(request, &[], 401, "revoked"));
     by_b.expect("POST /1/revoke", &[], 200, "");
     by_b.expect("GET /1/2", &[], 401, "revoked");
+
+    // A body that comes after a revocation changes nothing.
+    for path in ["2/keys/group-a", "2/1?offset=0"] {
+        let token = minted(cairn, "pool/2 all").token;
+        let mut stream = TcpStream::connect(("127.0.0.1", cairn.port(HTTP_PORT))).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let head = format!("PUT /objects/pool/{path} HTTP/1.1\r\nAuthorization: Bearer {token}\r\n");
+        write!(stream, "{head}Host: cairn\r\nExpect: 100-continue\r\nContent-Length: 64\r\n\r\n").unwrap();
+        let (mut go_on, mut status) = ([0; 25], [0; 12]);
+        stream.read_exact(&mut go_on).unwrap();
+        cairn.run("capability revoke pool/2");
+        stream.write_all(&[b'2'; 64]).unwrap();
+        stream.read_exact(&mut status).unwrap();
+        assert_eq!((&go_on[..12], &status), (&b"HTTP/1.1 100"[..], b"HTTP/1.1 401"), "{path}");
+    }
 }
 
 fn check_bad_input(cairn: &mut Cairn, client: &Client<'_>) {
@@ -173,6 +188,10 @@ fn check_bad_input(cairn: &mut Cairn, client: &Client<'_>) {
     client.expect("PUT /5/1/attributes", &[0; 200_000], 413, "limited");
     assert_eq!(client.send("DELETE /5/1", &[], &[&format!("X: {}", "x".repeat(9000))]).0, 431);
     assert_eq!(client.send("GET /5/1", &[], &["Range: bytes=700000-"]).0, 416);
+    assert_eq!(client.send("PUT /5/1", b"too long", &["Content-Range: bytes 0-2/*"]).0, 400);
+    cairn.run("volume stop pool");
+    client.expect("GET /5/1", &[], 503, "stopped");
+    cairn.run("volume start pool");
     cairn.run("object attach pool/5/1 thin");
     for request in
         ["DELETE /5/1", "DELETE /5?force", "POST /clear-all", "POST /5/1/clear?offset=0", "PUT /5/1"]

@@ -1,11 +1,10 @@
 //! Capabilities as a store keeps them: its keys and versions are attributes.
 
-use cairn_capability::{Addressed, Authority, Grant, Key, KeyName, Refusal, Token};
+use cairn_capability::{Addressed, Authority, Grant, Key, KeyName, Refusal, Token, WHOLE_DRIVE};
 use cairn_objects::attributes::{CAPABILITY_VERSION, SECRET_PAGE};
 use cairn_objects::{Address, Attributes, Error, Store};
 
 use super::problem::Problem;
-use crate::System;
 
 fn slot(name: KeyName) -> cairn_objects::Key {
     cairn_objects::Key::new(SECRET_PAGE, 1 + name as u16)
@@ -40,16 +39,30 @@ fn if_present<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     }
 }
 
-pub(super) async fn verify(system: &System, store: &Store, token: &Token) -> Result<Grant, Problem> {
+/// Checks that `token` is good at `now`, in seconds since 1970, for a request about `address`.
+pub(super) async fn verify(
+    store: &Store,
+    token: &Token,
+    address: Address,
+    now: Option<u64>,
+) -> Result<Grant, Problem> {
     let claims = token.claims();
     let key = if_present(key(store, holder(claims.signer, claims.group), claims.signer).await)?.flatten();
     let scope = if_present(store.info(Address::group(claims.group)).await)?;
-    Ok(token.verify(&Authority {
+    let grant = token.verify(&Authority {
         target: store.id(),
         key: key.as_ref(),
         scope_version: scope.map_or(claims.scope_version, |scope| scope.capability_version),
-        now: system.wall_clock().map(|time| time.as_secs()),
-    })?)
+        now,
+    })?;
+    // A group that is revoked shuts the store's tokens out of its objects as well.
+    if claims.group == WHOLE_DRIVE && address.group != 0 {
+        let group = if_present(store.info(Address::group(address.group)).await)?;
+        if group.is_some_and(|group| group.capability_version != claims.version) {
+            return Err(Refusal::Revoked.into());
+        }
+    }
+    Ok(grant)
 }
 
 fn addressed<'a>(grant: &Grant, address: Address, version: u64, attributes: &'a Attributes) -> Addressed<'a> {

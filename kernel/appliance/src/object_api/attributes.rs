@@ -7,7 +7,6 @@ use alloc::vec::Vec;
 use cairn_capability::Actions;
 use cairn_objects::attributes::{CAPABILITY_VERSION, MAX_ATTRIBUTE_BYTES, decode_keys};
 use cairn_objects::{Attributes, Key};
-use cairn_services::http::Response;
 
 use super::{Call, Handled, Problem, bad_request};
 use crate::object;
@@ -28,20 +27,17 @@ impl Call<'_> {
         let wanted: Vec<Key> = self.parameters.parsed("get", keys)?.unwrap_or_else(|| vec![Key::ALL]);
         self.begin(Actions::READ_ATTRIBUTES).await?;
         let attributes = self.store.attributes(self.address).await?.select(&wanted);
-        self.send_json(
-            Response::new(200),
-            Json::array(attributes.0.iter().map(|(&key, value)| describe(key, value))),
-        );
-        Ok(())
+        self.send_bulky_json(Json::array(attributes.0.into_iter().map(|(key, value)| describe(key, &value))))
+            .await
     }
 
     /// Takes the reduced serial form, and gives the full one.
     pub(super) async fn get_attributes(&self) -> Handled {
         self.begin(Actions::READ_ATTRIBUTES).await?;
         let wanted = decode_keys(&self.small_body(MAX_ATTRIBUTE_BYTES).await?)?;
+        self.permit(Actions::READ_ATTRIBUTES).await?;
         let bytes = self.store.attributes(self.address).await?.select(&wanted).encode();
-        self.exchange.respond(Response::new(200).header("Content-Type", "application/octet-stream"), bytes);
-        Ok(())
+        self.send_bulky("application/octet-stream", bytes).await
     }
 
     pub(super) async fn set_attributes(&self) -> Handled {

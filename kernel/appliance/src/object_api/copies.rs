@@ -82,6 +82,7 @@ impl Call<'_> {
             return Err(Error::Exists(taken).into());
         }
         let (draft, old_id) = self.store.import(self.address, &mut self.incoming().await).await?;
+        self.verify().await?;
         self.created(draft.add_to(self.address, id.or(keeps_id.then_some(old_id)), &attributes).await?).await
     }
 

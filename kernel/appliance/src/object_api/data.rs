@@ -53,23 +53,38 @@ impl Call<'_> {
                 }
             }
         };
-        let (mut response, mut range) = choose(self.store.info(self.address).await?.length);
+        let length = self.store.info(self.address).await?.length;
+        let (mut response, mut range) = choose(length);
         if range.end > MAX_LENGTH {
             return Err(Error::TooLong.into());
         }
         let sends_data = request.method != "HEAD";
+        let whole = match range.end - range.start {
+            len if len == 0 || !sends_data => Some(Vec::new()),
+            len if len <= CHUNK_BYTES as u64 => {
+                let (bytes, then) =
+                    self.store.read_with_length(self.address, range.start, len as usize).await?;
+                // Otherwise the range was chosen for another version of the object.
+                (then == length).then_some(bytes)
+            }
+            _ => None,
+        };
         let mut frozen = None;
-        if sends_data && range.end - range.start > CHUNK_BYTES as u64 {
+        if whole.is_none() {
             let copy = frozen.insert(self.store.frozen(self.address).await?);
             (response, range) = choose(self.store.info(copy.address()).await?.length);
         }
         let source = frozen.as_ref().map_or(self.address, |copy| copy.address());
         let chunk = async |at: u64| match (range.end - at).min(CHUNK_BYTES as u64) {
-            len @ 1.. if sends_data => self.store.read_bytes(source, at, len as usize).await,
+            len @ 1.. => self.store.read_bytes(source, at, len as usize).await,
             _ => Ok(Vec::new()),
         };
         // The first chunk is read ahead of the status, so that most failures can still be told.
-        let (mut bytes, mut at) = (chunk(range.start).await?, range.start);
+        let mut bytes = match whole {
+            Some(bytes) => bytes,
+            None => chunk(range.start).await?,
+        };
+        let mut at = range.start;
         let response =
             response.header("Content-Type", "application/octet-stream").header("Accept-Ranges", "bytes");
         self.exchange.start(response, Some(range.end - range.start));
@@ -87,10 +102,12 @@ impl Call<'_> {
         self.begin(Actions::WRITE).await?;
         let upload = self.upload(offset).await?;
         if upload.ended {
+            self.permit(Actions::WRITE).await?;
             self.store.write(self.address, offset, Payload::Bytes(&upload.chunk)).await?;
         } else {
             let draft = self.store.draft_version(self.address).await?;
             self.pour(upload, draft.address(), offset, false).await?;
+            self.permit(Actions::WRITE).await?;
             draft.replace_target().await?;
         }
         self.done_quietly().await
@@ -99,11 +116,19 @@ impl Call<'_> {
     /// A partial PUT that was taken for a whole one would destroy the rest of the object.
     fn write_offset(&self) -> Result<Option<u64>, Problem> {
         let offset = self.parameters.size("offset")?;
-        let Some(range) = self.exchange.request.headers.get("content-range") else { return Ok(offset) };
-        let start = range.strip_prefix("bytes ").and_then(|range| range.split_once('-')?.0.parse().ok());
-        match (start, offset) {
+        let headers = &self.exchange.request.headers;
+        let Some(range) = headers.get("content-range") else { return Ok(offset) };
+        let start = || {
+            let (first, last) = range.strip_prefix("bytes ")?.split_once('/')?.0.split_once('-')?;
+            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+            let len = last.checked_sub(first)?.checked_add(1)?;
+            (headers.content_length() == Ok(Some(len))).then_some(first)
+        };
+        match (start(), offset) {
             (Some(start), None) => Ok(Some(start)),
-            _ => Err(bad_request("give either `offset`, or `Content-Range: bytes FIRST-LAST/*`")),
+            _ => Err(bad_request(
+                "give either `offset`, or `Content-Range: bytes FIRST-LAST/*` and a `Content-Length` that fits it",
+            )),
         }
     }
 
@@ -122,6 +147,8 @@ impl Call<'_> {
         let draft = self.store.draft_version(self.address).await?;
         self.store.clear(draft.address(), 0, None, false).await?;
         self.pour(upload, draft.address(), 0, true).await?;
+        self.permit(Actions::WRITE).await?;
+        self.refuse_if_attached()?;
         draft.replace_target().await?;
         self.done_quietly().await
     }
@@ -132,6 +159,7 @@ impl Call<'_> {
         self.require(Actions::WRITE)?;
         let draft = self.store.draft_member(group).await?;
         self.pour(self.upload(0).await?, draft.address(), 0, true).await?;
+        self.verify().await?;
         self.created(draft.add_to(group, id, &attributes).await?).await
     }
 
@@ -139,11 +167,13 @@ impl Call<'_> {
         self.begin(Actions::WRITE).await?;
         let upload = self.upload(0).await?;
         let offset = if upload.ended {
+            self.permit(Actions::WRITE).await?;
             self.store.append(self.address, Payload::Bytes(&upload.chunk)).await?
         } else {
             let draft = self.store.draft_version(self.address).await?;
             let offset = self.store.info(draft.address()).await?.length;
             self.pour(upload, draft.address(), offset, true).await?;
+            self.permit(Actions::WRITE).await?;
             draft.replace_target().await?;
             offset
         };

@@ -42,6 +42,7 @@ impl Call<'_> {
         self.parameters.refuse_unused()?;
         self.require(Actions::CREATE)?;
         attributes.0.extend(self.attributes_in_body().await?.0);
+        self.verify().await?;
         access::admit(&self.grant, self.address, id, &mut attributes)?;
         self.created(self.store.create(self.address, &New { id, length, attributes }).await?).await
     }
@@ -74,8 +75,7 @@ impl Call<'_> {
             None => format!("{}", last.info.address.id()),
         });
         let members = Json::array(listing.members.iter().map(describe));
-        self.send_json(Response::new(200), object! { "members": members, "next": next });
-        Ok(())
+        self.send_bulky_json(object! { "members": members, "next": next }).await
     }
 
     pub(super) async fn delete(&self) -> Handled {
@@ -91,6 +91,7 @@ impl Call<'_> {
         let (mut changes, scrub) = (self.parameters.attributes()?, self.parameters.flag("scrub")?);
         self.begin(Actions::DELETE).await?;
         changes.0.extend(self.attributes_in_body().await?.0);
+        self.permit(Actions::DELETE).await?;
         if !changes.0.is_empty() {
             self.permit_setting(&changes).await?;
         }

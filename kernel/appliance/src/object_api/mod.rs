@@ -11,13 +11,13 @@ mod stream;
 
 use alloc::rc::Rc;
 use alloc::vec::Vec;
-use core::cell::{OnceCell, RefCell};
+use core::cell::{Cell, OnceCell, RefCell};
 
 use cairn_capability::{Actions, Grant, Key, KeyName, Refusal, Token};
 use cairn_engine::Semaphore;
 use cairn_net::ServerId;
 use cairn_objects::{Address, Store};
-use cairn_services::http::{Client, Exchange, Response};
+use cairn_services::http::{Client, Exchange, MAX_CONNECTIONS, Response};
 
 use crate::System;
 use crate::services::http::Site;
@@ -29,17 +29,21 @@ pub const SETTING: &str = "api";
 pub const PREFIX: &str = "/objects/";
 /// Requests that may hold much memory at once. Others wait their turn.
 const MAX_BULKY_REQUESTS: usize = 8;
+/// A request outlives a client that hangs up, so the limit on connections does not bound them.
+const MAX_REQUESTS: usize = 4 * MAX_CONNECTIONS;
 
 pub const SITE: Site = Site { setting: SETTING, has_path: |path| path.starts_with(PREFIX), serve };
 
 #[derive(Default)]
 struct State {
+    requests: Cell<usize>,
     bulky: OnceCell<Semaphore>,
     /// For pushes. It is plugged into the network on first use.
     client: OnceCell<(Rc<RefCell<Client>>, ServerId)>,
 }
 
-/// A request whose capability is genuine. Each handler checks that it is also sufficient.
+/// A request whose capability is genuine. Each handler checks that it is also sufficient, and does so
+/// again after reading a body, which a client could hold back until its token has been revoked.
 struct Call<'a> {
     system: &'a System,
     exchange: &'a Exchange,
@@ -48,28 +52,44 @@ struct Call<'a> {
     name: &'a str,
     store: Store,
     address: Address,
+    token: Token,
+    /// Seconds since 1970. A token that expires during a long upload stays good for it.
+    began: Option<u64>,
     grant: Grant,
 }
 
 type Handled = Result<(), Problem>;
 
 fn serve(system: &Rc<System>, exchange: Exchange) {
-    let system = system.clone();
+    let (system, state) = (system.clone(), system.state::<State>());
+    if state.requests.get() >= MAX_REQUESTS {
+        return busy().send(&exchange);
+    }
+    state.requests.update(|count| count + 1);
     system.runtime.clone().detach(async move {
         if let Err(problem) = answer(&system, &exchange).await {
             problem.send(&exchange);
         }
+        state.requests.update(|count| count - 1);
     });
+}
+
+fn busy() -> Problem {
+    Problem::new(503, "too many requests are waiting; try again later")
 }
 
 async fn answer(system: &System, exchange: &Exchange) -> Handled {
     let request = &exchange.request;
     let token = Token::parse(bearer(request.headers.get("authorization"))?)?;
     let (name, address, verb) = parse_path(request.path())?;
-    let store = system.stores.get(name).map_err(|cause| Problem::new(404, cause))?;
-    let grant = access::verify(system, &store, &token).await?;
+    if !system.stores.exists(name) {
+        return Err(Problem::new(404, format_args!("there is no store {}", quoted(name))));
+    }
+    let store = system.stores.get(name).map_err(|cause| Problem::new(503, cause))?;
+    let began = system.wall_clock().map(|time| time.as_secs());
+    let grant = access::verify(&store, &token, address, began).await?;
     let parameters = Parameters::of(request)?;
-    Call { system, exchange, parameters, name, store, address, grant }.route(&verb).await
+    Call { system, exchange, parameters, name, store, address, token, began, grant }.route(&verb).await
 }
 
 fn bearer(header: Option<&str>) -> Result<&str, Problem> {
@@ -101,6 +121,9 @@ impl Call<'_> {
         // Slow transfers must never hold up the commands that cut a client off.
         let is_small = method == "DELETE" || matches!(verb, ["revoke" | "open" | "close"] | ["keys", _]);
         let state = self.system.state::<State>();
+        if !is_small && state.requests.get() > MAX_REQUESTS / 2 {
+            return Err(busy());
+        }
         let bulky = state.bulky.get_or_init(|| Semaphore::new(&self.system.runtime, MAX_BULKY_REQUESTS));
         let _turn = if is_small { None } else { Some(bulky.acquire(1).await) };
         match (method, verb) {
@@ -135,7 +158,13 @@ impl Call<'_> {
         self.permit(needed).await
     }
 
+    /// Refuses a token that has been revoked, or whose key has changed, since the request began.
+    async fn verify(&self) -> Handled {
+        access::verify(&self.store, &self.token, self.address, self.began).await.map(drop)
+    }
+
     async fn permit(&self, needed: Actions) -> Handled {
+        self.verify().await?;
         access::judge(&self.store, &self.grant, self.address, |addressed| {
             self.grant.permits(needed, addressed)
         })
@@ -176,6 +205,7 @@ impl Call<'_> {
         if name.is_of_drive() != (self.address == Address::STORE) {
             return Err(bad_request(format_args!("{} has no {name} key", self.address)));
         }
+        self.verify().await?;
         access::judge(&self.store, &self.grant, self.address, |owner| self.grant.permits_set_key(name, owner))
             .await
     }
@@ -185,6 +215,7 @@ impl Call<'_> {
         self.permit_key(name).await?;
         let body = cairn_crypt::Zeroizing::new(self.small_body(128).await?);
         let key = parse_key(core::str::from_utf8(&body).unwrap_or_default())?;
+        self.permit_key(name).await?;
         self.store.set_attributes(self.address, &access::key_attribute(name, &key)).await?;
         self.done_quietly().await
     }

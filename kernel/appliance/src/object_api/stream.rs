@@ -8,9 +8,10 @@ use cairn_block::Buf;
 use cairn_engine::{Pool, Runtime, Task};
 use cairn_objects::Error;
 use cairn_objects::serial::{Sink, Source, fill};
-use cairn_services::http::Body;
+use cairn_services::http::{Body, Response};
 
-use super::{Call, Problem};
+use super::{Call, Handled, Problem};
+use crate::text::Json;
 
 const READ_BYTES: usize = 64 << 10;
 
@@ -71,6 +72,22 @@ impl Call<'_> {
 
     pub(super) fn outgoing(&self) -> Outgoing<'_> {
         Outgoing { runtime: self.store.runtime(), body: &self.exchange.body }
+    }
+
+    /// Waits until the answer is sent, so that only requests which have a turn hold large ones.
+    pub(super) async fn send_bulky(&self, content_type: &str, bytes: Vec<u8>) -> Handled {
+        let (promise, sent) = Task::pending(self.store.runtime());
+        self.exchange
+            .start(Response::new(200).header("Content-Type", content_type), Some(bytes.len() as u64));
+        self.exchange.body.write(bytes, move |result| promise.fulfil(result));
+        self.exchange.body.finish();
+        Ok(sent.await.map_err(|_| Error::Interrupted)?)
+    }
+
+    pub(super) async fn send_bulky_json(&self, json: Json) -> Handled {
+        let text = alloc::format!("{json}\n");
+        drop(json);
+        self.send_bulky("application/json", text.into_bytes()).await
     }
 
     pub(super) async fn small_body(&self, limit: usize) -> Result<Vec<u8>, Problem> {

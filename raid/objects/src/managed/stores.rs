@@ -130,6 +130,11 @@ impl StoreKeeper {
         self.0.manager.attachment(id, TAG).is_some()
     }
 
+    /// Whether the volume holds a store, open or not.
+    pub fn exists(&self, volume: &str) -> bool {
+        self.0.manager.volume_id(volume).is_ok_and(|id| self.is_store(id))
+    }
+
     fn bindings(&self, id: VolumeId) -> Option<Vec<Binding>> {
         decode(&self.0.manager.attachment(id, TAG)?)
     }
@@ -186,7 +191,7 @@ impl StoreKeeper {
             self.close(id).await;
         }
         // Unflushed writes went with those, so their clients must notice: the disks stay away for a moment.
-        for &id in ids.iter().filter(|id| !over.contains(id)) {
+        for &id in ids.iter().filter(|&&id| !over.contains(&id) && self.is_store(id)) {
             _ = self.0.manager.reserve_volume(id, Some("its object store (see `help store`)".into()));
             let _lock = self.0.lock.acquire(1).await;
             if let Some(open) = self.open(id).await {

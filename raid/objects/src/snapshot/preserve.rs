@@ -119,7 +119,7 @@ impl Snapshots {
                 continue;
             }
             blocks.start = step.end;
-            let held = store.links(newest.address(), step.clone()).await?;
+            let (held, _) = store.links(newest.address(), step.clone()).await?;
             if newest.is_lost() {
                 blocks.start = step.start;
                 continue;

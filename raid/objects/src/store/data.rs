@@ -85,7 +85,8 @@ impl Store {
     }
 
     /// Fills `buf`, which like `offset` is in whole sectors. Holes, and all beyond the end, are zeros.
-    pub async fn read(&self, address: Address, offset: u64, buf: &Buf) -> Result<(), Error> {
+    /// Returns the logical length at that moment.
+    pub async fn read(&self, address: Address, offset: u64, buf: &Buf) -> Result<u64, Error> {
         self.read_or(address, offset, buf, |_, part| {
             part.write().fill(0);
             None
@@ -100,7 +101,7 @@ impl Store {
         offset: u64,
         buf: &Buf,
         absent: impl Fn(u64, Buf) -> Option<cairn_engine::Io>,
-    ) -> Result<(), Error> {
+    ) -> Result<u64, Error> {
         // A commit would let blocks that are freed meanwhile be used again.
         let _share = self.0.gate.acquire(1).await;
         self.fetch(address, offset, buf, absent).await
@@ -112,12 +113,12 @@ impl Store {
         offset: u64,
         buf: &Buf,
         absent: impl Fn(u64, Buf) -> Option<cairn_engine::Io>,
-    ) -> Result<(), Error> {
+    ) -> Result<u64, Error> {
         let span = Span::new(offset.min(MAX_LENGTH), buf.len() as u64);
         if !(span.offset | span.len).is_multiple_of(SECTOR as u64) {
             return Err(IoError::OutOfRange.into());
         }
-        let links = self.links(address, blocks_of(span)).await?;
+        let (links, length) = self.links(address, blocks_of(span)).await?;
         if links.iter().any(|link| link.block == LOST) {
             return Err(IoError::Corrupt.into());
         }
@@ -140,25 +141,40 @@ impl Store {
         }
         reads.extend(gap(done..span.end()));
         all(reads).await?;
-        Ok(())
+        Ok(length)
     }
 
-    pub(crate) async fn links(&self, address: Address, blocks: Range<u64>) -> Result<Vec<Link>, Error> {
+    /// With the object's logical length.
+    pub(crate) async fn links(
+        &self,
+        address: Address,
+        blocks: Range<u64>,
+    ) -> Result<(Vec<Link>, u64), Error> {
         self.locked(async |state| {
             let record = state.object(address).await?;
-            state.links(record.contents.get(), blocks).await
+            Ok((state.links(record.contents.get(), blocks).await?, record.length.get()))
         })
         .await
     }
 
     /// Reads at any offset, through a buffer of the store's. `len` is at most half of [`MAX_TRANSFER`].
     pub async fn read_bytes(&self, address: Address, offset: u64, len: usize) -> Result<Vec<u8>, Error> {
+        Ok(self.read_with_length(address, offset, len).await?.0)
+    }
+
+    /// Like `read_bytes`, with the logical length that the object had at the same moment.
+    pub async fn read_with_length(
+        &self,
+        address: Address,
+        offset: u64,
+        len: usize,
+    ) -> Result<(Vec<u8>, u64), Error> {
         let skip = offset as usize % SECTOR;
         let padded = (skip + len).next_multiple_of(SECTOR);
         let _room = self.0.context.buffers.acquire(padded.next_power_of_two()).await;
         let buf = self.runtime().buffer(Pool::Layer, padded).await;
-        self.read(address, offset - skip as u64, &buf).await?;
-        Ok(buf.read()[skip..skip + len].into())
+        let length = self.read(address, offset - skip as u64, &buf).await?;
+        Ok((buf.read()[skip..skip + len].into(), length))
     }
 
     /// The first run of allocated bytes that ends after `offset`, or a leading part of that run.

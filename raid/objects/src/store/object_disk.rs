@@ -53,7 +53,7 @@ impl ObjectDisk {
         let Self { store, address, .. } = &self;
         self.refresh().await?;
         match &request {
-            Request::Read { offset, buf } => store.read(*address, *offset, buf).await?,
+            Request::Read { offset, buf } => _ = store.read(*address, *offset, buf).await?,
             Request::Write { offset, buf, .. } => store.overwrite(*address, *offset, buf).await?,
             Request::Trim { span, .. } | Request::Zero { span, .. } => {
                 store.clear(*address, span.offset, Some(span.len), false).await?;
