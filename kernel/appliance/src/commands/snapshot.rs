@@ -69,6 +69,10 @@ pub static NOUN: Noun = Noun {
 
 async fn create(call: &Call) -> Outcome {
     let keeper = &call.system.snapshots;
+    // What a store's thin disks have been told is written may not have reached its volume yet.
+    if let Ok(store) = call.system.stores.get(call.arg(0)) {
+        store.commit().await?;
+    }
     keeper.create(call.arg(0), call.arg(1), call.size("size")?).await?;
     let SnapshotView { room, volume, .. } = keeper.view(call.arg(1)).await?;
     let free = Size(room.capacity_bytes.saturating_sub(room.used_bytes));

@@ -80,8 +80,12 @@ fn a_store_goes_back_with_its_volume() {
     store(&mut bench, "concat d0");
     bench.run("object create p/1 size=4M name=vm");
     bench.fill("vm", 0..2, 1);
+    let store = bench.system().stores.get("p").unwrap();
+    let (group, new) = (cairn_objects::Address::group(1), cairn_objects::New::default());
+    bench.complete(async move { store.create(group, &new).await.unwrap() });
     bench.run("snapshot create p before");
     bench.fill("vm", 0..3, 2);
     bench.run("snapshot rollback before --yes");
+    assert_eq!(bench.column("object list p/1", "id"), ["1", "2"]);
     assert_eq!(bench.fills("vm", 0..3), Ok(vec![1, 1, 0]));
 }
