@@ -1,5 +1,7 @@
 //! Costs, counted in disk commands and blocks.
 
+use std::time::Instant;
+
 use cairn_objects::{Attributes, New, Payload};
 use cairn_sim::{Rng, SimDisk};
 
@@ -43,14 +45,20 @@ fn ten_times_the_objects_cost_at_most_one_more_level() {
     with_store(&disk, async move |store| {
         let (mut count, mut rng, mut pages_read) = (0, Rng::new(1), Vec::new());
         for target in [few, 10 * few] {
+            let (began, made) = (Instant::now(), (target - count) as u32);
             while count < target {
                 count = store.create(GROUP, &New::default()).await.unwrap().id();
             }
             store.commit().await.unwrap();
-            let before = media.counters().bytes_read;
+            let (create, began, before) =
+                (began.elapsed() / made, Instant::now(), media.counters().bytes_read);
             for _ in 0..1000 {
                 store.info(GROUP.member(rng.range(1..count))).await.unwrap();
             }
+            println!(
+                "{target} objects: {create:?} to create one, {:?} to look one up",
+                began.elapsed() / 1000
+            );
             pages_read.push((media.counters().bytes_read - before) / 4096);
         }
         println!("pages read for 1000 look-ups among {few} objects, and ten times as many: {pages_read:?}");
