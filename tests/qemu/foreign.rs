@@ -249,7 +249,8 @@ fn mdadm_accepts_sets_that_cairn_wrote_while_they_lost_a_member() {
     for verdict in ["Array State : A.A", "Failed Devices : 1", "Map State : degraded", "failed"] {
         assert!(examined.contains(verdict), "no {verdict:?} in {examined}");
     }
-    let assembled = linux.sh("mdadm -qAR /dev/md0 /dev/vd[abc]; mdadm -qAR /dev/md1 /dev/vd[de]
+    let assembled = linux.sh("export IMSM_NO_PLATFORM=1
+         mdadm -qAR /dev/md0 /dev/vd[abc]; mdadm -qAR /dev/md1 /dev/vd[de]
          mdadm -qA /dev/md2 /dev/sd[abc]; mdadm -IR /dev/md2
          printf 'open sesame' | cryptsetup open -d - /dev/md1 c; cat /proc/mdstat
          for md in /dev/md0 /dev/mapper/c /dev/md/intel*; do head -c 1048576 $md | sha256sum; done");

@@ -146,7 +146,7 @@ fn linux_keeps_ext4_on_it_with_mutual_chap_and_digests_and_sees_it_grow() {
         cat /sys/class/iscsi_connection/*/header_digest /sys/class/iscsi_connection/*/data_digest
         cat /sys/class/scsi_disk/*/cache_type /sys/class/scsi_disk/*/provisioning_mode");
     assert_eq!(said.lines().collect::<Vec<_>>(), ["1", "1", "write back", "unmap"]);
-    linux.sh("mke2fs -q -t ext4 /dev/sda
+    linux.sh("/usr/sbin/mke2fs -q -t ext4 /dev/sda
         mount /dev/sda /mnt; cp -a /lib /mnt; umount /mnt
         echo 3 >/proc/sys/vm/drop_caches
         mount /dev/sda /mnt; diff -r /lib /mnt/lib; fstrim /mnt; umount /mnt

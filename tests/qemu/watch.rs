@@ -4,6 +4,7 @@ use std::fs;
 use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use cairn_host::Run;
 use cairn_tests::{
@@ -11,6 +12,7 @@ use cairn_tests::{
 };
 
 const MIB_FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/CAIRN-MIB.txt");
+const CAIRN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const MARKUP: &str = "<img src=x>\"&\\";
 
 /// A program out of a package that is not installed, because installing it would start a server.
@@ -39,7 +41,11 @@ fn fetch(cairn: &Cairn, method: &str, path: &str) -> Option<(u16, String)> {
 /// What the browser makes of the page. It is kept from reaching anything but loopback.
 fn browse(cairn: &Cairn, lab: &Lab, action: &[&str]) -> String {
     let profile = format!("--user-data-dir={}", lab.path("chromium").display());
-    let flags = "--headless --no-sandbox --disable-gpu --no-proxy-server --disable-background-networking";
+    let mut flags = "--headless --disable-gpu --no-proxy-server --disable-background-networking".to_string();
+    // SAFETY: the call has no arguments and cannot fail.
+    if unsafe { libc::geteuid() } == 0 {
+        flags += " --no-sandbox";
+    }
     let offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1";
     let url = url(cairn, "/");
     host("chromium", &[&flags.split(' ').collect::<Vec<_>>(), action, &[offline, &profile, &url]].concat())
@@ -113,8 +119,17 @@ impl Neighbour {
 
     /// The next frame for this port whose payload is `wanted`.
     fn receive(&self, port: u16, wanted: impl Fn(&[u8]) -> bool) -> Vec<u8> {
+        self.receive_within(PATIENCE, port, wanted).expect("a datagram")
+    }
+
+    fn receive_within(
+        &self,
+        patience: Duration,
+        port: u16,
+        wanted: impl Fn(&[u8]) -> bool,
+    ) -> Option<Vec<u8>> {
         loop {
-            let frame = self.0.receive(PATIENCE).expect("a datagram");
+            let frame = self.0.receive(patience)?;
             if frame[12..14] == [8, 6] && frame[38..42] == Self::ADDRESS {
                 let head = [&frame[6..12], &Self::MAC, &frame[12..20], &[0, 2]].concat();
                 self.0.send(&[&head[..], &Self::MAC, &Self::ADDRESS, &frame[22..32]].concat());
@@ -122,9 +137,46 @@ impl Neighbour {
                 && frame[36..38] == port.to_be_bytes()
                 && wanted(&frame[Self::HEADERS..])
             {
-                return frame;
+                return Some(frame);
             }
         }
+    }
+
+    /// Sends a datagram from and to the SNMP port.
+    fn ask_agent(&self, payload: &[u8]) {
+        let [ip_len, udp_len] = [28, 8].map(|headers| (headers + payload.len() as u16).to_be_bytes());
+        let mut ip =
+            [&[0x45, 0][..], &ip_len, &[0, 0, 0, 0, 64, 17, 0, 0], &Self::ADDRESS, &[192, 0, 2, 1]].concat();
+        let sum: u32 = ip.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1])).sum();
+        ip[10..12].copy_from_slice(&(!((sum + (sum >> 16)) as u16)).to_be_bytes());
+        self.0.send(
+            &[&CAIRN_MAC[..], &Self::MAC, &[8, 0], &ip, &[0, 161, 0, 161], &udp_len, &[0, 0], payload]
+                .concat(),
+        );
+    }
+
+    /// Runs an SNMP tool on this machine's behalf: QEMU's restricted network carries no UDP.
+    fn snmp(&self, tool: &str, community: &str, patience: &str, rest: &[&str]) -> anyhow::Result<String> {
+        const TURN: Duration = Duration::from_millis(1);
+        let relay = UdpSocket::bind("127.0.0.1:0").unwrap();
+        relay.set_read_timeout(Some(TURN)).unwrap();
+        let agent = relay.local_addr().unwrap().to_string();
+        let arguments =
+            [&["-v2c", "-c", community, "-t", patience, "-r0", "-m", MIB_FILE, "-Os", &agent], rest].concat();
+        std::thread::scope(|scope| {
+            let (tool, mut request, mut asker) =
+                (scope.spawn(|| try_host(tool, &arguments)), [0; 1500], None);
+            while !tool.is_finished() {
+                if let Ok((len, from)) = relay.recv_from(&mut request) {
+                    asker = Some(from);
+                    self.ask_agent(&request[..len]);
+                }
+                if let Some((frame, asker)) = self.receive_within(TURN, 161, |_| true).zip(asker) {
+                    relay.send_to(&frame[Self::HEADERS..], asker).unwrap();
+                }
+            }
+            tool.join().unwrap()
+        })
     }
 
     /// Sends a frame back. Swapping the ends leaves the IP checksum right, and UDP's may be zero.
@@ -167,8 +219,9 @@ fn a_failure_reaches_snmp_and_syslog_stamped_by_a_clock_that_sntp_set() {
     let lab = Lab::new();
     let (near, far) = lab.wire("lan");
     let neighbour = Neighbour(far.open());
-    let mut cairn = Vm::new().nic(Nic::user()).nic(Nic::wire(&near)).disks(&lab.disks(2, 48 * MIB)).boot();
-    cairn.run("net set eth1 ip=192.0.2.1/24");
+    let mut cairn =
+        Vm::new().nic(Nic::wire(&near).mac("02:00:00:00:00:01")).disks(&lab.disks(2, 48 * MIB)).boot();
+    cairn.run("net set eth0 ip=192.0.2.1/24");
     cairn.run("volume create v raid1 d0 d1");
 
     cairn.run("sntp enable 192.0.2.2");
@@ -181,16 +234,8 @@ fn a_failure_reaches_snmp_and_syslog_stamped_by_a_clock_that_sntp_set() {
     neighbour.reflect(frame);
     cairn.await_event("2031-01-01");
 
-    cairn.run("snmp enable watchword allow=10.0.2.2 trap=192.0.2.2");
-    let agent = format!("127.0.0.1:{}", cairn.port(161));
-    let snmp = |tool, community, patience, rest: &[&str]| {
-        try_host(
-            tool,
-            &[&["-v2c", "-c", community, "-t", patience, "-r0", "-m", MIB_FILE, "-Os", &agent], rest]
-                .concat(),
-        )
-    };
-    let walk = wait_for("the agent", || snmp("snmpwalk", "watchword", "3", &["CAIRN-MIB::cairn"]).ok());
+    cairn.run("snmp enable watchword allow=192.0.2.2 trap=192.0.2.2");
+    let walk = neighbour.snmp("snmpwalk", "watchword", "30", &["CAIRN-MIB::cairn"]).unwrap();
     for line in [
         "cairnHealthy.0 = INTEGER: true(1)",
         "cairnVolumeState.1 = INTEGER: online(1)",
@@ -202,19 +247,24 @@ fn a_failure_reaches_snmp_and_syslog_stamped_by_a_clock_that_sntp_set() {
         walk.lines().all(|line| line.split('.').count() == 2 && !line.contains("Wrong Type")),
         "the MIB has it all: {walk}"
     );
-    let bulk = snmp("snmpbulkwalk", "watchword", "30", &["-Cr100", "CAIRN-MIB::cairn"]).unwrap();
+    let bulk = neighbour.snmp("snmpbulkwalk", "watchword", "30", &["-Cr100", "CAIRN-MIB::cairn"]).unwrap();
     let names =
         |walk: &str| walk.lines().map(|line| line.split(' ').next().unwrap().to_string()).collect::<Vec<_>>();
     assert_eq!(names(&bulk), names(&walk));
-    assert!(snmp("snmpget", "public", "0.5", &["cairnHealthy.0"]).is_err());
-    let refusal = snmp("snmpset", "watchword", "30", &["1.3.6.1.2.1.1.5.0", "s", "x"]).unwrap_err();
+    assert!(neighbour.snmp("snmpget", "public", "0.5", &["cairnHealthy.0"]).is_err());
+    let refusal = neighbour.snmp("snmpset", "watchword", "30", &["1.3.6.1.2.1.1.5.0", "s", "x"]).unwrap_err();
     assert!(format!("{refusal:#}").contains("noAccess"), "{refusal:#}");
 
     cairn.run("disk fail d1");
     let trap =
         decode_trap(&lab, &neighbour.receive(162, |trap| contains(trap, "degraded"))[Neighbour::HEADERS..]);
     assert!(trap.contains("CAIRN-MIB::cairnAlert") || trap.contains("CAIRN-MIB::cairnWarning"), "{trap}");
-    assert!(snmp("snmpget", "watchword", "30", &["cairnVolumeState.1"]).unwrap().contains("degraded(2)"));
+    assert!(
+        neighbour
+            .snmp("snmpget", "watchword", "30", &["cairnVolumeState.1"])
+            .unwrap()
+            .contains("degraded(2)")
+    );
 
     cairn.run("syslog enable 192.0.2.2:5514");
     let message = neighbour.receive(5514, |message| contains(message, "degraded"));

@@ -102,7 +102,12 @@ impl Machine {
     /// Hot-plugs a disk. On a q35, a PCI one needs a root port, named by `bus=` in its device options.
     #[track_caller]
     pub fn plug(&mut self, disk: &Disk) {
-        assert_eq!(self.hmp(&format!("drive_add 0 {}", disk.drive())).trim(), "OK");
+        // The drive of a disk that was unplugged lingers for a moment.
+        let added = wait_for("the old drive to go", || {
+            Some(self.hmp(&format!("drive_add 0 {}", disk.drive())))
+                .filter(|said| !said.contains("Duplicate ID"))
+        });
+        assert_eq!(added.trim(), "OK");
         assert_eq!(self.hmp(&format!("device_add {}", disk.device("ide.5"))), "");
     }
 

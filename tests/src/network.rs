@@ -11,12 +11,11 @@ use crate::{HTTP_PORT, ISCSI_PORT, Lab, NBD_PORT};
 
 /// The address that the user network leases, and forwards to.
 pub const USER_NET_GUEST: &str = "10.0.2.15";
-const SNMP_PORT: u16 = 161;
 const MAX_FRAME_BYTES: usize = 65_550;
 
 #[derive(Clone, Debug)]
 pub enum Link {
-    /// QEMU's restricted user network, with DHCP. NBD, iSCSI, HTTP and SNMP are forwarded from
+    /// QEMU's restricted user network, with DHCP. NBD, iSCSI and HTTP are forwarded from
     /// loopback: see [`Machine::port`](crate::Machine::port). The text is more for `-netdev`.
     User(String),
     Wire(WireEnd),
@@ -69,9 +68,8 @@ impl Nic {
         let link = match &self.link {
             Link::User(options) => {
                 // Port 0 lets the host choose, so that tests in parallel cannot collide.
-                let ports = [("tcp", NBD_PORT), ("tcp", ISCSI_PORT), ("tcp", HTTP_PORT), ("udp", SNMP_PORT)];
                 let forwards =
-                    ports.map(|(protocol, port)| format!(",hostfwd={protocol}:127.0.0.1:0-:{port}"));
+                    [NBD_PORT, ISCSI_PORT, HTTP_PORT].map(|port| format!(",hostfwd=tcp:127.0.0.1:0-:{port}"));
                 format!("user,restrict=on,ipv6=off{}{options}", forwards.concat())
             }
             Link::Wire(end) => {

@@ -101,7 +101,7 @@ fn room_that_a_power_cut_leaves_behind_is_given_back() {
 fn before_images_of_an_encrypted_volume_are_encrypted() {
     let disks = disks(1, 48);
     let mut bench = Bench::boot(&disks);
-    bench.run("volume create v concat d0 size=8M encrypt=on\rsecret\rsecret");
+    bench.run("volume create v concat d0 size=8M encrypt=on memory=1M time=1\rsecret\rsecret");
     bench.fill("v", 0..1, 0x5a);
     bench.run("snapshot create v s");
     bench.fill("v", 0..1, 2);
