@@ -69,6 +69,8 @@ fn a_snapshot_from_the_losing_side_of_a_conflict_is_never_served() {
     bench.run("snapshot create v common");
     bench.fill("v", 0..1, 1);
     drop(bench);
+    // The first boot after a cut repairs the room's superblock, which each side would otherwise do alone.
+    Bench::boot(&disks).run("snapshot list");
     Bench::boot(&disks[..1]).run("snapshot create v alone");
     // This needs no before-image, so only the volume itself differs between the sides.
     Bench::boot(&disks[1..]).fill("v", 0..1, 2);
