@@ -73,12 +73,17 @@ impl Semaphore {
     #[inline]
     pub fn acquire(&self, units: usize) -> Task<Permit> {
         let units = units.min(self.0.total);
-        if !self.has_waiters() && units <= self.0.available.get() {
-            return Task::ready(self.grant(units));
+        if let Some(permit) = self.try_acquire(units) {
+            return Task::ready(permit);
         }
         let (promise, task) = Task::pending(&self.0.runtime);
         self.0.waiters.borrow_mut().push_back((units, promise));
         task
+    }
+
+    #[inline]
+    pub fn try_acquire(&self, units: usize) -> Option<Permit> {
+        (!self.has_waiters() && units <= self.0.available.get()).then(|| self.grant(units))
     }
 
     pub fn acquire_all(&self) -> Task<Permit> {

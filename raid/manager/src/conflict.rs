@@ -64,7 +64,8 @@ impl Manager {
         let (admin, mut outcome) = (self.begin().await?, Ok(()));
         let chosen = self.choose(name, disk)?;
         for (volume, sides, side) in &chosen {
-            volume.forget_trust();
+            // A volume in conflict has nothing cached to lose.
+            let _ = volume.forget_and_stop().await;
             volume.gateway.set_read_only(true);
             volume.inspection.replace(Some((sides.clone(), *side)));
         }

@@ -109,8 +109,12 @@ impl Volume {
         }
     }
 
-    pub fn forget_trust(&self) {
+    /// Stops the engine, after which neither it nor we remember who was current.
+    pub async fn forget_and_stop(&self) -> core::result::Result<(), IoError> {
+        self.assembly.take();
+        let stopped = self.native.stop().await;
         self.trusted.take();
+        stopped
     }
 }
 
@@ -309,14 +313,12 @@ impl Manager {
         } else {
             None
         };
-        volume.assembly.take();
         volume.gateway.set_root(None);
-        let stopped = volume.native.stop().await;
+        let stopped = volume.forget_and_stop().await;
         volume.has_served.set(false);
         volume.layers.take();
         volume.inspection.take();
         volume.put_out.take();
-        volume.forget_trust();
         self.refresh(volume);
         self.0.hooks_are_due.set(true);
         self.touch();

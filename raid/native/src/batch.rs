@@ -59,6 +59,9 @@ struct Cost {
 /// A run, and where its first block is among the batch's cells.
 type Placed = (Run, usize);
 
+/// A group, and a row of it.
+pub(crate) type RowKey = (usize, u32);
+
 struct RowWrite {
     shape: Shape,
     runs: Vec<Placed>,
@@ -67,7 +70,7 @@ struct RowWrite {
 
 pub(crate) struct Batch {
     array: Rc<Array>,
-    rows: BTreeMap<(usize, u32), RowWrite>,
+    rows: BTreeMap<RowKey, RowWrite>,
     /// One for each block, shared by all plexes.
     cells: Vec<Cell>,
     cost: Cost,
@@ -93,6 +96,10 @@ impl Batch {
 
     pub fn is_empty(&self) -> bool {
         self.cells.is_empty()
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = RowKey> {
+        self.rows.keys().copied()
     }
 
     pub fn scratch_blocks(&self) -> usize {

@@ -2,17 +2,19 @@
 
 use alloc::rc::Rc;
 use alloc::vec::Vec;
+use core::ops::Range;
 use core::time::Duration;
 
 use cairn_block::{BLOCK, Instant, IoError, IoResult, Outcome, SECTOR, Span};
-use cairn_engine::{Io, Promise, Task};
+use cairn_engine::{Io, Permit, Promise, Task};
 
 use crate::array::Array;
-use crate::batch::{Batch, Content};
+use crate::batch::{Batch, Content, RowKey};
 use crate::cache::ALL_SECTORS;
 use crate::erasure::Cell;
 use crate::format::{BLOCK_BYTES, Seq, positions};
 use crate::native::Core;
+use crate::update::Plan;
 
 /// How long a write that nobody flushes stays in memory.
 const LINGER: Duration = Duration::from_millis(100);
@@ -37,10 +39,21 @@ pub(crate) struct Flushes {
     failed: Option<Span>,
     /// A write that was answered could not be stored, and no flush has said so yet.
     unreported: bool,
+    /// The writes since the last flush, and between the two before.
+    writes: [u8; 2],
 }
 
 impl Flushes {
-    fn fail(&mut self, blocks: core::ops::Range<u64>) {
+    pub fn count_write(&mut self) {
+        self.writes[0] = self.writes[0].saturating_add(1);
+    }
+
+    /// A client that flushes after each write is about to, so the commit can start while it asks.
+    fn is_expected(&self) -> bool {
+        self.writes == [1, 1]
+    }
+
+    fn fail(&mut self, blocks: Range<u64>) {
         let (mut start, mut end) = (blocks.start * BLOCK_BYTES, blocks.end * BLOCK_BYTES);
         if let Some(earlier) = self.failed {
             (start, end) = (start.min(earlier.offset), end.max(earlier.end()));
@@ -66,6 +79,24 @@ impl Flushes {
     }
 }
 
+/// A batch that is ready to be committed.
+struct Planned {
+    plan: Plan,
+    blocks: Vec<Range<u64>>,
+    /// In order.
+    rows: Vec<RowKey>,
+    /// The first frozen block that it leaves.
+    end: u64,
+    _memory: Permit,
+}
+
+impl Planned {
+    async fn new(mut batch: Batch, end: u64, _memory: Permit) -> Self {
+        let (blocks, rows) = (core::mem::take(&mut batch.blocks), batch.rows().collect());
+        Self { plan: batch.plan().await, blocks, rows, end, _memory }
+    }
+}
+
 impl Core {
     /// Completes once everything that is in the cache now is durable.
     pub fn durable(&self, span: Option<Span>) -> Io {
@@ -73,6 +104,7 @@ impl Core {
         if !cache.is_empty() && !self.patient.get() {
             return Io::ready(Err(IoError::Offline));
         }
+        flushes.writes = [0, flushes.writes[0]];
         let (promise, io) = Task::pending(&self.shared.runtime);
         if cache.dirty.is_empty() { &mut flushes.of_frozen } else { &mut flushes.of_dirty }
             .push((promise, span));
@@ -118,6 +150,7 @@ impl Core {
         let urgent = !cache.frozen.is_empty()
             || !self.flushes.borrow().of_dirty.is_empty()
             || cache.fresh_bytes() >= (self.held_limit() / 3).min(MAX_ROUND_BYTES)
+            || (cache.fresh_bytes() > 0 && self.flushes.borrow().is_expected())
             || (cache.fresh_bytes() > 0 && (cache.dirty.len() >= ROUND_EXTENTS || self.is_pressed()))
             || self.is_full();
         Some(if urgent { Instant::ZERO } else { cache.dirty_since + LINGER })
@@ -133,16 +166,45 @@ impl Core {
         flushes.failed = None;
     }
 
-    /// Writes out one batch. After an error the cache is as it was, for the next array to try.
-    pub async fn destage(&self, array: &Rc<Array>, everything: bool) -> Result<(), IoError> {
+    /// Writes out one or more batches. What an error leaves stays in the cache, for the next array.
+    pub async fn destage(self: &Rc<Self>, array: &Rc<Array>, everything: bool) -> Result<(), IoError> {
         if self.cache.borrow().frozen.is_empty() {
             self.freeze(array, everything);
         }
         self.complete_partial_blocks(array).await?;
-        let (mut batch, end) = self.gather(array).await;
-        let (blocks, _memory) =
-            (core::mem::take(&mut batch.blocks), array.shared.reserve(batch.scratch_blocks()).await);
-        let plan = batch.plan().await;
+        let (batch, end) = self.gather(array, 0).await;
+        let memory = array.shared.reserve(batch.scratch_blocks()).await;
+        let mut next = Some(Planned::new(batch, end, memory).await);
+        while let Some(mut planned) = next.take() {
+            // A row of a mirror may be recovered from another plex's, which could be changing.
+            let ahead = (planned.end != u64::MAX && array.geometry.plexes().len() == 1).then(|| {
+                let rows = core::mem::take(&mut planned.rows);
+                array.runtime().spawn(self.clone().plan_ahead(array.clone(), planned.end, rows))
+            });
+            let stored = self.store(array, planned).await;
+            if let Some(ahead) = ahead {
+                next = ahead.await;
+            }
+            stored?;
+        }
+        Ok(())
+    }
+
+    /// Reads and computes the batch that begins at `start` while the one before it, which changes
+    /// `busy` rows, waits for the disks.
+    async fn plan_ahead(self: Rc<Self>, array: Rc<Array>, start: u64, busy: Vec<RowKey>) -> Option<Planned> {
+        array.runtime().yield_now().await;
+        let (batch, end) = self.gather(&array, start).await;
+        if batch.rows().any(|row| busy.binary_search(&row).is_ok()) {
+            return None;
+        }
+        // Waiting for memory while holding some could deadlock.
+        let memory = array.shared.try_reserve(batch.scratch_blocks())?;
+        Some(Planned::new(batch, end, memory).await)
+    }
+
+    async fn store(&self, array: &Rc<Array>, planned: Planned) -> Result<(), IoError> {
+        let Planned { plan, blocks, end, _memory, .. } = planned;
         array.running()?;
         blocks.iter().for_each(|blocks| self.report.regain(blocks.clone()));
         if !plan.changes.is_empty() {
@@ -226,9 +288,9 @@ impl Core {
     }
 
     /// Takes frozen blocks in order, a stripe at a time. Also gives the block that it stopped at.
-    async fn gather(&self, array: &Rc<Array>) -> (Batch, u64) {
+    async fn gather(&self, array: &Rc<Array>, mut cursor: u64) -> (Batch, u64) {
         let stripe = array.geometry.stripe_blocks().min(MAX_STRIPE_BLOCKS);
-        let (mut batch, mut cursor) = (Batch::new(array), 0);
+        let mut batch = Batch::new(array);
         loop {
             let Some(next) = self.cache.borrow().frozen.within(cursor..u64::MAX).next() else {
                 return (batch, u64::MAX);

@@ -107,6 +107,7 @@ impl Core {
         if fua {
             return self.durable(Some(span)).await;
         }
+        self.flushes.borrow_mut().count_write();
         if self.destage_due() < self.worker_wakes.get().or(Some(cairn_block::Instant::from_micros(u64::MAX)))
         {
             self.report.changed.notify();

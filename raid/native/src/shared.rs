@@ -89,6 +89,10 @@ impl Resources {
         self.scratch.acquire(blocks)
     }
 
+    pub fn try_reserve(&self, blocks: usize) -> Option<Permit> {
+        self.scratch.try_acquire(blocks)
+    }
+
     pub fn announce(&self) {
         self.events.notify();
     }

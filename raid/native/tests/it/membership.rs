@@ -197,6 +197,7 @@ fn a_leg_that_failed_earlier_does_not_take_over_when_the_newer_one_fails() {
     boot.write(0, &[1; 4096]).unwrap();
     set.disk(0).faults().fail_writes = true;
     boot.write(0, &[2; 4096]).unwrap();
+    boot.settle().unwrap();
     *set.disk(0).faults() = Faults::default();
     *set.disk(1).faults() = Faults { fail_reads: true, fail_writes: true, ..Faults::default() };
     assert_eq!(boot.read(0, 4096), Err(IoError::Offline));

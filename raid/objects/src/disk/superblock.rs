@@ -68,17 +68,18 @@ impl Superblock {
         }
     }
 
-    /// Writes the first copy, which is the commit once it is flushed, and only then the second. So
-    /// at most one is ever torn, and damage to either later on loses nothing.
+    /// One copy after the other, so that at most one is ever torn. Both are durable before the commit
+    /// counts, so that the loss of either cannot bring back a state whose blocks have been reused.
     pub async fn write(&mut self, device: &Device) -> Result<(), Error> {
         self.crc = self.checksum().into();
         self.write_copy(device, 0).await?;
-        device.node.flush().await?;
         self.write_copy(device, 1).await
     }
 
     async fn write_copy(&self, device: &Device, block: u64) -> Result<(), Error> {
-        Ok(device.write(&[block], |_, bytes| bytes.copy_from_slice(self.as_bytes())).await?)
+        device.write(&[block], |_, bytes| bytes.copy_from_slice(self.as_bytes())).await?;
+        device.node.flush().await?;
+        Ok(())
     }
 
     /// Finds the last commit, and makes sure that it is durable and in both copies.
@@ -103,7 +104,6 @@ impl Superblock {
         device.node.flush().await?;
         if let Some(block) = behind {
             newest.write_copy(device, block).await?;
-            device.node.flush().await?;
         }
         Ok(newest)
     }
