@@ -11,10 +11,14 @@ use alloc::vec::Vec;
 use core::cell::RefCell;
 
 use cairn_block::{
-    BLOCK, Buf, Ccb, Disk, DiskHealth, DiskInfo, DiskOp, Instant, IoError, IoResult, Outcome, Request, Span,
+    BLOCK, Buf, Ccb, CcbDone, Disk, DiskHealth, DiskInfo, DiskOp, Instant, IoError, IoResult, Outcome,
+    Request, Span,
 };
 
 use crate::{Discipline, Io, IoStats, Promise, Runtime, Task, Traits, all, write_zeros};
+
+/// The room that a free tag keeps for pieces.
+const KEPT_PIECES: usize = 4;
 
 /// One request, already small enough for the disk.
 struct Piece {
@@ -26,7 +30,9 @@ struct Piece {
     alone: bool,
 }
 
+#[derive(Default)]
 struct Command {
+    /// Empty while the tag is free. The list is kept for the next command.
     pieces: Vec<Piece>,
     began: Instant,
     /// For a flush: the count of completed writes that it covers.
@@ -39,7 +45,7 @@ struct Queue {
     /// Merged, but not yet accepted by the disk.
     waiting: VecDeque<Ccb>,
     /// By tag.
-    commands: Vec<Option<Command>>,
+    commands: Vec<Command>,
     free_tags: Vec<u32>,
     outstanding: usize,
     watched: bool,
@@ -133,11 +139,7 @@ impl Drive {
         let mut any = false;
         while let Some(done) = queue.disk.poll(now) {
             any = true;
-            let Some(command) = queue.commands.get_mut(done.tag as usize).and_then(Option::take) else {
-                continue;
-            };
-            queue.free_tags.push(done.tag);
-            queue.complete(command, done.result, now);
+            queue.complete(done, now);
         }
         any
     }
@@ -188,24 +190,29 @@ impl Queue {
         let mut pieces = fresh.drain(..).peekable();
         while let Some(first) = pieces.next() {
             let tag = self.free_tags.pop().unwrap_or_else(|| {
-                self.commands.push(None);
+                self.commands.push(Command::default());
                 self.commands.len() as u32 - 1
             });
             let mut ccb =
                 Ccb { tag, op: first.op, span: first.span, segments: first.buf.iter().cloned().collect() };
-            let mut merged = alloc::vec![first];
-            while let Some(next) = pieces.next_if(|next| !merged[0].alone && extend(&mut ccb, next, info)) {
-                merged.push(next);
+            let (command, alone) = (&mut self.commands[tag as usize], first.alone);
+            (command.began, command.covers) = (now, self.writes_completed);
+            command.pieces.push(first);
+            while let Some(next) = pieces.next_if(|next| !alone && extend(&mut ccb, next, info)) {
+                command.pieces.push(next);
             }
-            self.commands[tag as usize] =
-                Some(Command { pieces: merged, began: now, covers: self.writes_completed });
             self.waiting.push_back(ccb);
         }
         drop(pieces);
         self.fresh = fresh;
     }
 
-    fn complete(&mut self, command: Command, result: Result<(), IoError>, now: Instant) {
+    fn complete(&mut self, CcbDone { tag, result }: CcbDone, now: Instant) {
+        let Some(command) = self.commands.get_mut(tag as usize).filter(|command| !command.pieces.is_empty())
+        else {
+            return;
+        };
+        self.free_tags.push(tag);
         let op = command.pieces[0].op;
         let stats = match op {
             DiskOp::Read => &mut self.stats.reads,
@@ -222,15 +229,16 @@ impl Queue {
             DiskOp::Write | DiskOp::Discard => self.writes_completed += 1,
             DiskOp::Flush if result.is_ok() => self.writes_flushed = self.writes_flushed.max(command.covers),
             DiskOp::Read if result == Err(IoError::Media) && command.pieces.len() > 1 => {
-                self.fresh.extend(command.pieces.into_iter().map(|piece| Piece { alone: true, ..piece }));
+                self.fresh.extend(command.pieces.drain(..).map(|piece| Piece { alone: true, ..piece }));
                 return;
             }
             _ => {}
         }
         self.outstanding -= command.pieces.len();
-        for piece in command.pieces {
+        for piece in command.pieces.drain(..) {
             piece.promise.fulfil(result.map(|()| Outcome::Done));
         }
+        command.pieces.shrink_to(KEPT_PIECES);
     }
 }
 

@@ -1,12 +1,13 @@
 //! A disk that is a sparse mapping of memory.
 
+use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
 use std::collections::VecDeque;
 
 use cairn_block::{Ccb, CcbDone, Disk, DiskInfo, DiskOp, Instant, MAX_TRANSFER};
 
 pub struct MemoryDisk {
     bytes: Vec<u8>,
-    done: VecDeque<u32>,
+    queue: VecDeque<Ccb>,
 }
 
 impl MemoryDisk {
@@ -16,7 +17,7 @@ impl MemoryDisk {
         // The appliance maps its memory in large pages too.
         // SAFETY: the range is ours, and the advice leaves its contents alone.
         unsafe { libc::madvise(start.cast_mut().cast(), bytes.len() - 4096, libc::MADV_HUGEPAGE) };
-        Self { bytes, done: VecDeque::new() }
+        Self { bytes, queue: VecDeque::new() }
     }
 }
 
@@ -32,6 +33,17 @@ impl Disk for MemoryDisk {
     }
 
     fn submit(&mut self, ccb: Ccb, _: Instant) -> Result<(), Ccb> {
+        // Like a real disk, it starts on a command while the CPU does something else.
+        for line in self.bytes[ccb.span.offset as usize..ccb.span.end() as usize].chunks(64).take(16) {
+            // SAFETY: every x86-64 has the instruction, and it only gives a hint.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) };
+        }
+        self.queue.push_back(ccb);
+        Ok(())
+    }
+
+    fn poll(&mut self, _: Instant) -> Option<CcbDone> {
+        let ccb = self.queue.pop_front()?;
         let mut offset = ccb.span.offset as usize;
         for segment in &ccb.segments {
             let stored = &mut self.bytes[offset..offset + segment.len()];
@@ -41,12 +53,7 @@ impl Disk for MemoryDisk {
             }
             offset += segment.len();
         }
-        self.done.push_back(ccb.tag);
-        Ok(())
-    }
-
-    fn poll(&mut self, _: Instant) -> Option<CcbDone> {
-        Some(CcbDone { tag: self.done.pop_front()?, result: Ok(()) })
+        Some(CcbDone { tag: ccb.tag, result: Ok(()) })
     }
 
     fn is_gone(&self) -> bool {

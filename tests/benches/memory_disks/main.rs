@@ -4,13 +4,14 @@
 
 mod client;
 mod disk;
+mod heap;
 
 use std::rc::Rc;
 use std::time::{Duration, Instant as Clock};
 
 use cairn_block::{Export, Instant, Protocol};
 use cairn_engine::{Drive, Gateway, Node, Pools, Runtime};
-use cairn_native::format::{ROW_BYTES, log_bytes_for, member_bytes, spare_slots_for};
+use cairn_native::format::{ROW_BYTES, member_bytes};
 use cairn_native::{Devices, Group, Layout, Level, Member, MemberId, Native, Plex, Shared, State};
 use cairn_net::NbdServer;
 use cairn_stream::{ConnectionId, TcpServer};
@@ -47,9 +48,9 @@ struct Bench {
 }
 
 async fn raid6(runtime: Runtime, shared: Shared, capacity_bytes: u64) -> Node {
-    let share = capacity_bytes / DATA_MEMBERS;
-    let (rows, log_bytes, spare_slots) =
-        ((share / ROW_BYTES) as u32, log_bytes_for(share), spare_slots_for(share));
+    let rows = (capacity_bytes / DATA_MEMBERS / ROW_BYTES) as u32;
+    // The same at any capacity, as on all disks of 2 GiB or more, but small enough to be in memory.
+    let (log_bytes, spare_slots) = (4 << 20, 32);
     let columns = (0..MEMBERS).map(|id| vec![Member { id: MemberId(id), index: id as u8, spare_slots }]);
     let group =
         Group { level: Level::Raid6, strip_bytes: 64 << 10, rows, columns: columns.collect(), growth: None };
@@ -163,15 +164,17 @@ fn main() {
     println!("| RAID 6 of {MEMBERS} | 4K reads, 1000/s | 4K writes, 1000/s | read, GB/s | overwrite, GB/s |");
     println!("| --- | --- | --- | --- | --- |");
     for (name, scale) in [
-        ("one volume, one connection", base),
+        ("256 MiB in use", base),
         ("10 times the capacity", Scale { capacity_bytes: 10 * base.capacity_bytes, ..base }),
         ("10 connections", Scale { connections: 10, ..base }),
         ("10 volumes and connections", Scale { volumes: 10, connections: 10, ..base }),
+        ("8 MiB in use", Scale { used_bytes: 8 * MIB, ..base }),
     ] {
         if only.iter().all(|word| name.contains(word)) {
             let mut bench = Bench::new(scale);
             print(name, &mut |job| bench.median(job));
         }
     }
-    print("the two copies alone", &mut |job| copies_alone(job, base.used_bytes));
+    print("Two plain copies, 256 MiB", &mut |job| copies_alone(job, base.used_bytes));
+    print("Two plain copies, 8 MiB", &mut |job| copies_alone(job, 8 * MIB));
 }
