@@ -1,6 +1,7 @@
 //! Snapshots and thin disks, through real clients and a power cut.
 
-use cairn_tests::{GIB, Lab, MIB, Power, Vm, host, nbd, pattern};
+use cairn_tests::aoe::{Initiator, SHELF};
+use cairn_tests::{GIB, Lab, MIB, Nic, Power, Vm, host, nbd, pattern};
 
 #[test]
 fn a_snapshot_is_backed_up_and_rolled_back_after_a_power_cut_and_a_dead_disk() {
@@ -38,7 +39,9 @@ fn a_snapshot_is_backed_up_and_rolled_back_after_a_power_cut_and_a_dead_disk() {
 #[test]
 fn a_hundred_clones_of_a_sparse_image_are_cheap_and_separate() {
     let lab = Lab::new();
-    let vm = Vm::new().disks(&lab.disks(2, 128 * MIB)).memory_mib(128);
+    let (ours, theirs) = lab.wire("aoe");
+    let vm =
+        Vm::new().disks(&lab.disks(2, 128 * MIB)).nic(Nic::user()).nic(Nic::wire(&theirs)).memory_mib(128);
     let mut cairn = vm.boot();
     for line in ["volume create pool raid1 d0 d1", "store create pool --yes", "group create pool"] {
         cairn.run(line);
@@ -72,7 +75,11 @@ fn a_hundred_clones_of_a_sparse_image_are_cheap_and_separate() {
     );
     let map = host("nbdinfo", &["--map", "--totals", &cairn.nbd_uri("image")]);
     assert!(map.lines().any(|line| line.contains("data") && line.contains("4194304")), "{map}");
-    assert!(
-        host("iscsi-readcapacity16", &[&cairn.iscsi_uri("a")]).contains(&format!("Total size:{}", 100 * GIB))
-    );
+
+    host("qemu-io", &["-f", "raw", &cairn.iscsi_uri("a"), "-c", "write -P 7 50G 1k"]);
+    cairn.run(&format!("export add a aoe {SHELF}.0"));
+    let mut aoe = Initiator::discover(&ours, 0);
+    aoe.write(50 * GIB + 512, &[8; 512]);
+    assert_eq!(aoe.read(50 * GIB, 512), [7; 512]);
+    assert_eq!(cairn.nbd("a").read(50 * GIB, 1024).unwrap(), [[7; 512], [8; 512]].concat());
 }

@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use cairn_tests::aoe::{Initiator, SHELF};
 use cairn_tests::{
-    Cairn, FlakyDisk, ISCSI_PORT, KIB, Lab, MIB, Nbd, Nic, PATIENCE, Rng, Vm, WirePort, host, pattern, soak,
-    wait_for,
+    Cairn, FlakyDisk, ISCSI_PORT, KIB, Lab, MIB, Nbd, Nic, Rng, Vm, host, pattern, soak, wait_for,
 };
 
 /// Each client has a region of this size to itself.
@@ -46,27 +46,15 @@ fn nbd_client(mut client: Nbd) -> impl FnMut(&mut Rng) {
     }
 }
 
-fn aoe_client(wire: WirePort) -> impl FnMut(&mut Rng) {
-    const HEADER_BYTES: usize = 36;
-    let (mut held, mut tag) = (vec![0; REGION as usize], 0u32);
+fn aoe_client(mut initiator: Initiator) -> impl FnMut(&mut Rng) {
+    let mut held = vec![0; REGION as usize];
     move |rng| {
-        exercise(rng, &mut held, KIB, |offset, len, data| {
-            tag += 1;
-            let (flags, command) = if len == 0 { (0x41, 0x34) } else { (0x40, 0x24) };
-            let header =
-                [&[0xff; 6][..], &[2, 0, 0, 0, 0, 9], &[0x88, 0xa2, 0x10, 0, 0, 1, 1, 0], &tag.to_be_bytes()]
-                    .concat();
-            let ata = [flags, 0, ((len + data.len()) / 512) as u8, command];
-            let mut frame =
-                [&header[..], &ata, &((REGION + offset as u64) / 512).to_le_bytes(), data].concat();
-            frame.resize(frame.len().max(60), 0);
-            wire.send(&frame);
-            let mut frames = std::iter::repeat_with(|| wire.receive(PATIENCE).expect("AoE answers"));
-            let reply = frames
-                .find(|reply| reply[12..14] == header[12..14] && reply[20..24] == header[20..24])
-                .unwrap();
-            assert_eq!(reply[27], 0x40, "the ATA status");
-            reply[HEADER_BYTES..][..len].to_vec()
+        exercise(rng, &mut held, KIB, |offset, len, data| match len {
+            0 => {
+                initiator.write(REGION + offset as u64, data);
+                Vec::new()
+            }
+            _ => initiator.read(REGION + offset as u64, len),
         });
     }
 }
@@ -133,23 +121,20 @@ fn three_protocols_keep_their_bytes_through_failures_and_snapshots() {
     let lab = Lab::new();
     let flaky: Vec<FlakyDisk> = lab.disks(4, 64 * MIB).iter().map(FlakyDisk::new).collect();
     let (ours, theirs) = lab.wire("aoe");
-    let wire = ours.open();
     let vm = Vm::new().disks(flaky.iter().map(|flaky| &flaky.disk)).nic(Nic::user()).nic(Nic::wire(&theirs));
     let mut cairn = vm.memory_mib(128).boot();
     for line in [
         "volume create v raid6 d0 d1 d2 d3 size=12M",
         "export add v nbd",
-        "export add v aoe 1.1",
+        &format!("export add v aoe {SHELF}.1"),
         "export add v iscsi",
     ] {
         cairn.run(line);
     }
-    // It serves AoE once it has announced the address.
-    while !wire.receive(PATIENCE).expect("an announcement")[12..].starts_with(&[0x88, 0xa2, 0x18]) {}
     type Client = Box<dyn FnMut(&mut Rng) + Send>;
     let clients: [Client; 3] = [
         Box::new(nbd_client(cairn.nbd("v"))),
-        Box::new(aoe_client(wire)),
+        Box::new(aoe_client(Initiator::discover(&ours, 1))),
         Box::new(iscsi_client(cairn.port(ISCSI_PORT))),
     ];
     let (stop, counts) = (AtomicBool::new(false), [const { AtomicU64::new(0) }; 3]);

@@ -10,6 +10,7 @@
 //! assert_eq!(cairn.json("volume show v")["state"], "online");
 //! ```
 
+pub mod aoe;
 mod cairn;
 mod console;
 mod disk;

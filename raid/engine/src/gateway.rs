@@ -174,7 +174,6 @@ impl Volume for Gateway {
     }
 
     fn submit(&self, request: Request, reply: Reply) {
-        let unit = self.work_unit(request);
-        self.0.runtime.detach(async move { reply.send(unit.await) });
+        self.0.runtime.detach_then(self.work_unit(request), move |result| reply.send(result));
     }
 }

@@ -23,6 +23,25 @@ pub(crate) struct TaskId(u32);
 
 type Job = Pin<Box<dyn Future<Output = ()>>>;
 
+pin_project_lite::pin_project! {
+    /// An `async` block would have room for `work` twice, and copy it from one place to the other.
+    struct Then<F, G> {
+        #[pin]
+        work: F,
+        then: Option<G>,
+    }
+}
+
+impl<F: Future, G: FnOnce(F::Output)> Future for Then<F, G> {
+    type Output = ();
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        let this = self.project();
+        this.work.poll(context).map(|value| this.then.take().expect("a job ends once")(value))
+    }
+}
+
 #[derive(Default)]
 struct Jobs {
     /// A slot is empty while it is free or its job is running. A stray wake-up is harmless.
@@ -77,7 +96,7 @@ impl Runtime {
     #[inline]
     pub fn spawn<T: 'static>(&self, work: impl Future<Output = T> + 'static) -> Task<T> {
         let (promise, task) = Task::pending(self);
-        self.detach(async move { promise.fulfil(work.await) });
+        self.detach_then(work, move |value| promise.fulfil(value));
         task
     }
 
@@ -85,6 +104,12 @@ impl Runtime {
     #[inline]
     pub fn detach(&self, work: impl Future<Output = ()> + 'static) {
         self.start(Box::pin(work));
+    }
+
+    /// Passes the result of `work` to `then`.
+    #[inline]
+    pub(crate) fn detach_then<F: Future + 'static>(&self, work: F, then: impl FnOnce(F::Output) + 'static) {
+        self.detach(Then { work, then: Some(then) });
     }
 
     fn start(&self, job: Job) {

@@ -117,9 +117,13 @@ impl Array {
                 });
             }
         }
-        for mut direct in directs {
-            if (&mut direct.read).await.is_err() || !self.is_sound(&direct) {
-                careful.push(self.read_carefully(direct.plex, direct.block * BLOCK_BYTES, direct.buf));
+        for direct in &mut directs {
+            if (&mut direct.read).await.is_err() || !self.is_sound(direct) {
+                careful.push(self.read_carefully(
+                    direct.plex,
+                    direct.block * BLOCK_BYTES,
+                    direct.buf.clone(),
+                ));
             }
         }
         let mut result = if block < end { Err(IoError::OutOfRange) } else { Ok(()) };

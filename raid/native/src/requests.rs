@@ -37,7 +37,7 @@ impl Core {
             return Io::ready(Err(IoError::OutOfRange));
         }
         match request {
-            Request::Read { offset, buf } => runtime.spawn(async move { core.read(offset, buf).await }),
+            Request::Read { offset, buf } => runtime.spawn(core.read(offset, buf)),
             Request::Write { offset, buf, fua } => runtime
                 .spawn(async move { core.write(Span::new(offset, buf.len() as u64), Some(buf), fua).await }),
             Request::Flush => self.durable(None),
@@ -115,12 +115,12 @@ impl Core {
         Ok(Outcome::Done)
     }
 
-    async fn read(&self, offset: u64, buf: Buf) -> IoResult {
+    async fn read(self: Rc<Self>, offset: u64, buf: Buf) -> IoResult {
         let span = Span::new(offset, buf.len() as u64);
         loop {
             let array = match self.running() {
                 Some(array) => array,
-                None => self.await_array().await?,
+                None => Box::pin(self.await_array()).await?,
             };
             let _reading = array.readers.acquire(1).await;
             let overlay = Some(self.cache.borrow())

@@ -1,5 +1,7 @@
 //! What the targets share. The rigs are those of the crates' own tests.
 
+#[path = "../../../net/tests/it/allocations.rs"]
+pub mod allocations;
 #[path = "../../../kernel/appliance/tests/it/bench.rs"]
 pub mod bench;
 #[path = "../../../raid/foreign/tests/it/rig.rs"]

@@ -4,10 +4,10 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 
+use cairn_tests::aoe::{Initiator, SHELF};
 use cairn_tests::nbd::Request;
 use cairn_tests::{Bus, Disk, GIB, KIB, Lab, MIB, Nic, Rng, TIB, Vm, host, pattern, wait_for};
 
-use super::aoe::{Initiator, SHELF};
 use super::{one_on_each_bus, serials, serve, show};
 
 /// Whether the sparse file holds `sector` at or after `from`.

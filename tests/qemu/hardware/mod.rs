@@ -1,6 +1,5 @@
 //! The drivers, on each kind of controller and machine that QEMU offers.
 
-mod aoe;
 mod disks;
 mod faults;
 mod hotplug;

@@ -1,8 +1,8 @@
 //! The Ethernet drivers.
 
+use cairn_tests::aoe::{Initiator, SHELF};
 use cairn_tests::{Cairn, KIB, Lab, MIB, NBD_PORT, Nbd, Nic, Rng, Vm, host, object, pattern, soak, wait_for};
 
-use super::aoe::{Initiator, SHELF};
 use super::serve;
 
 const MODELS: [&str; 4] = ["virtio-net-pci", "virtio-net-pci,mrg_rxbuf=off", "e1000", "e1000e"];

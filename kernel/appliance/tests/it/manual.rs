@@ -70,7 +70,8 @@ fn follow(name: &str) {
 }
 
 #[test]
-fn the_first_array_can_be_followed() {
+fn the_readme_and_the_first_array_can_be_followed() {
+    follow("../README.md");
     follow("first-array.md");
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use cairn_tests::{PATIENCE, WireEnd, WirePort, wait_for};
+use crate::{PATIENCE, WireEnd, WirePort, wait_for};
 
 pub const SHELF: u8 = 7;
 const SECTOR: usize = 512;
