@@ -62,9 +62,9 @@ fn libiscsi_finds_no_failure() {
     let uri = cairn.iscsi_uri("v");
     // The reservation suite sleeps for most of its run.
     let suites = SUITES.split_whitespace().chain(cairn_tests::soak(None, Some("Reserve6")));
-    let suites: Vec<_> = suites.map(|suite| format!("SCSI.{suite}")).collect();
-    let (passed, skipped) = run_suites(&suites.join(","), &[&uri]);
-    assert!(passed > 100 && skipped.len() < 10);
+    let (passed, skipped): (Vec<_>, Vec<_>) =
+        suites.map(|suite| run_suites(&format!("SCSI.{suite}"), &[&uri])).unzip();
+    assert!(passed.iter().sum::<usize>() > 100 && skipped.concat().len() < 10);
     assert_eq!(run_suites("iSCSI", &[&uri]).0, 14);
     assert_eq!(run_suites("SCSI.MultipathIO.Simple,SCSI.MultipathIO.Reset", &[&uri, &uri]).0, 2);
 }

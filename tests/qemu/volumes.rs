@@ -164,9 +164,9 @@ fn a_namespace_on_two_controllers_is_one_disk_that_fails_over() {
     let lab = Lab::new();
     let drive = format!("if=none,id=shared,format=raw,file={}", lab.disk("shared", 32 * MIB).path.display());
     let devices = [
-        "pcie-root-port,id=slot,chassis=1",
+        "pcie-root-port,id=bay,chassis=1",
         "nvme-subsys,id=subsystem",
-        "nvme,id=first,serial=twice,subsys=subsystem,bus=slot",
+        "nvme,id=first,serial=twice,subsys=subsystem,bus=bay",
         "nvme,id=second,serial=twice,subsys=subsystem",
         "nvme-ns,drive=shared,bus=second,shared=on,eui64=0x1122334455667788",
     ];

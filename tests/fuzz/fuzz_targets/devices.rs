@@ -18,7 +18,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         (pages::parse_serial_number(input), pages::parse_unique_id(input), pages::parse_rotational(input)),
         cairn_kernel::rtc::unix_seconds(padded(input)),
         cairn_kernel::acpi::Acpi::read(Some(&padded(input)), &input),
-        BOOT_MAGICS.map(|magic| cairn_boot::BootInfo::read(magic, 8, &input).map(|info| info.command_line().len())),
+        BOOT_MAGICS
+            .map(|magic| cairn_boot::BootInfo::read(magic, 8, &input).map(|info| info.command_line().len())),
     ));
     cairn_drivers::fuzzing::identify(&padded(input));
     let word = format!("cairn.{}", String::from_utf8_lossy(input));

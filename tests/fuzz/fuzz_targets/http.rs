@@ -24,10 +24,13 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let Some(exchange) = server.next_request().map(std::rc::Rc::new) else { return };
         let asked = (exchange.request.range(1000), exchange.request.parameters().count());
         let answering = exchange.clone();
-        exchange.body.read(pool.take(64).unwrap(), move |read| answering.respond_text(200, format!("{asked:?} {read:?}")));
+        exchange.body.read(pool.take(64).unwrap(), move |read| {
+            answering.respond_text(200, format!("{asked:?} {read:?}"))
+        });
     });
 
-    let ((mut call, body), mut pipe) = (Call::new(Request::new("GET", "h", "/"), Some(0), |_| ()), Pipe::new(MIN_BUFFER_BYTES));
+    let ((mut call, body), mut pipe) =
+        (Call::new(Request::new("GET", "h", "/"), Some(0), |_| ()), Pipe::new(MIN_BUFFER_BYTES));
     body.read(pool.take(64).unwrap(), |_| ());
     (pipe.input, pipe.input_finished) = (input.into(), true);
     call.serve(&mut pipe, Instant::ZERO);

@@ -22,7 +22,9 @@ fn use_volumes(bench: &mut Bench) {
             let node: Node = Rc::new(gateway);
             for offset in [0, 512 << 10] {
                 _ = node.read_bytes(&system.runtime, offset, 8192).await;
-                _ = node.write_bytes(&system.runtime, offset, &[0x5a; 4096]).await;
+                let buf = system.runtime.pools().client.take(4096).unwrap();
+                buf.write().fill(0x5a);
+                _ = node.write(offset, buf).await;
             }
             _ = node.flush().await;
         }
@@ -52,7 +54,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             let [spared, block, rest @ ..] = record else { continue };
             let chosen = disk.peek(blocks[usize::from(*block) % blocks.len()], 4096);
             // Every copy of the block is changed alike.
-            for &offset in blocks.iter().filter(|&&at| spared >> index & 1 == 0 && disk.peek(at, 4096) == chosen) {
+            for &offset in
+                blocks.iter().filter(|&&at| spared >> index & 1 == 0 && disk.peek(at, 4096) == chosen)
+            {
                 let mut bytes = copy.peek(offset, 4096);
                 patch(&mut bytes[..if spared & 0x80 == 0 { 512 } else { 4096 }], rest);
                 copy.poke(offset, &bytes);
@@ -60,7 +64,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         }
         copy
     };
-    let mut bench = Bench::boot(&SOUND.with(|sound| sound.iter().enumerate().map(damage).collect::<Vec<_>>()));
+    let mut bench =
+        Bench::boot(&SOUND.with(|sound| sound.iter().enumerate().map(damage).collect::<Vec<_>>()));
     use_volumes(&mut bench);
     for line in ["status", "disk list", "volume show v", "config dump", "object list m/1", "volume scrub v"] {
         bench.attempt(line);

@@ -18,10 +18,15 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     server.set_exports(&[Export { protocol: Protocol::Nbd, ..Memory::new(64 << 10).export("v") }]);
     let structured = [option(8, &[]), option(10, b"\0\0\0\x01v\0\0\0\x01\0\0\0\x0fbase:allocation")].concat();
     let go = option(7, b"\0\0\0\x01v\0\0");
-    let requests = || records(rest).flat_map(|it| [REQUEST_MAGIC, &padded::<24>(it), it.get(24..).unwrap_or(&[])].concat());
+    let requests = || {
+        records(rest).flat_map(|it| [REQUEST_MAGIC, &padded::<24>(it), it.get(24..).unwrap_or(&[])].concat())
+    };
     let after_flags: Vec<u8> = match mode % 4 {
         0 => rest.into(),
-        1 => records(rest).filter_map(<[u8]>::split_first).flat_map(|(&code, data)| option(code, data)).collect(),
+        1 => records(rest)
+            .filter_map(<[u8]>::split_first)
+            .flat_map(|(&code, data)| option(code, data))
+            .collect(),
         2 => go.into_iter().chain(requests()).collect(),
         _ => structured.into_iter().chain(go).chain(requests()).collect(),
     };

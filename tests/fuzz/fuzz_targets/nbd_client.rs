@@ -17,7 +17,7 @@ struct Script(Vec<Vec<u8>>, bool);
 
 impl TcpServer for Script {
     fn port(&self) -> u16 {
-        cairn_net::NBD_PORT
+        1
     }
 
     fn accept(&mut self, _: ConnectionId, _: Ends, _: Instant) -> bool {
@@ -51,7 +51,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut lan = Lan::new(0);
     let (near, far) = (lan.host(1, 1500), lan.host(1, 1500));
     lan.hosts[far].net.add_server(Rc::new(RefCell::new(Script(lines, false)))).unwrap();
-    lan.hosts[near].net.add_remote("nbd://10.0.0.2/v".parse().unwrap()).unwrap();
+    lan.hosts[near].net.add_remote("nbd://10.0.0.2:1/v".parse().unwrap()).unwrap();
     lan.run(Duration::from_millis(1500));
     let Some(mut disk) = lan.hosts[near].net.take_disk() else { return };
     let segments = vec![lan.hosts[near].pool.take(4096).unwrap()];
