@@ -21,7 +21,7 @@ mod stack;
 pub use cairn_stream::{Client, ConnectionId, Counters};
 pub use event::Event;
 pub use nbd::{NBD_PORT, NbdServer};
-pub use network::{Network, NetworkConfig, ServerId, ServiceId};
+pub use network::{Network, NetworkConfig, ServerId};
 pub use null::NullVolume;
 pub use remote::{Remote, RemoteStatus};
 pub use settings::{Addressing, Cidr, NetError, NicCounters, NicId, NicSettings, NicStatus};

@@ -39,9 +39,6 @@ pub struct NetworkConfig {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ServerId(pub(crate) usize);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ServiceId(pub(crate) usize);
-
 /// Call [`poll`](Self::poll) on each turn of the main loop. Once it and everything else report no
 /// work, the machine may sleep until an interrupt or the [`deadline`](Self::deadline).
 ///
@@ -156,12 +153,8 @@ impl Network {
         self.tcp.connect(&mut self.ports, server, to, now)
     }
 
-    pub fn add_service(&mut self, service: Shared<dyn UdpService>) -> Result<ServiceId, NetError> {
+    pub fn add_service(&mut self, service: Shared<dyn UdpService>) -> Result<(), NetError> {
         self.udp.add(service, &mut self.ports, self.seed)
-    }
-
-    pub fn remove_service(&mut self, service: ServiceId) {
-        self.udp.remove(service, &mut self.ports);
     }
 
     /// Starts connecting in the background, and keeps doing so whenever the link is lost.

@@ -241,10 +241,6 @@ impl FlakyDisk {
     pub fn failed_commands(&self) -> u64 {
         self.power.lock().platters[self.index].failed_commands
     }
-
-    pub fn unflushed_sectors(&self) -> usize {
-        self.power.lock().platters[self.index].unflushed.len()
-    }
 }
 
 impl Drop for FlakyDisk {

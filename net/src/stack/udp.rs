@@ -15,7 +15,7 @@ use smoltcp::wire::IpAddress;
 use super::{FIRST_DYNAMIC_PORT, Port};
 use crate::settings::is_unicast;
 use crate::slab::Slab;
-use crate::{NetError, ServiceId, earliest};
+use crate::{NetError, earliest};
 
 const QUEUED_DATAGRAMS: usize = 32;
 const QUEUED_BYTES: usize = 16 << 10;
@@ -51,7 +51,7 @@ impl Udp {
         protocol: Shared<dyn UdpService>,
         ports: &mut [Port],
         seed: u64,
-    ) -> Result<ServiceId, NetError> {
+    ) -> Result<(), NetError> {
         let is_free = |port: u16| self.services.iter().all(|(_, service)| service.port != port);
         let wanted = protocol.borrow().port();
         let mut dynamic = (0..u16::MAX).map(|step| (seed as u16).wrapping_add(step) | FIRST_DYNAMIC_PORT);
@@ -60,14 +60,8 @@ impl Udp {
         let port = port.ok_or(NetError::PortInUse(wanted))?;
         let mut service = Service { protocol, port, bindings: Vec::new(), not_before: Instant::ZERO };
         ports.iter_mut().for_each(|port| service.bind(port));
-        Ok(ServiceId(self.services.insert(service)))
-    }
-
-    pub fn remove(&mut self, id: ServiceId, ports: &mut [Port]) {
-        let bindings = self.services.remove(id.0).into_iter().flat_map(|service| service.bindings);
-        for (binding, port) in bindings.zip(ports) {
-            port.sockets.remove(binding.handle);
-        }
+        self.services.insert(service);
+        Ok(())
     }
 
     pub fn bind_all(&mut self, port: &mut Port) {

@@ -26,7 +26,6 @@ impl SenseKey {
     pub const RECOVERED_ERROR: Self = Self(0x1);
     pub const NOT_READY: Self = Self(0x2);
     pub const MEDIUM_ERROR: Self = Self(0x3);
-    pub const HARDWARE_ERROR: Self = Self(0x4);
     pub const ILLEGAL_REQUEST: Self = Self(0x5);
     pub const UNIT_ATTENTION: Self = Self(0x6);
     pub const DATA_PROTECT: Self = Self(0x7);
@@ -66,7 +65,6 @@ impl Sense {
     pub const RESET_OCCURRED: Self = Self::new(SenseKey::UNIT_ATTENTION, 0x2903);
     pub const MODE_CHANGED: Self = Self::new(SenseKey::UNIT_ATTENTION, 0x2a01);
     pub const CAPACITY_CHANGED: Self = Self::new(SenseKey::UNIT_ATTENTION, 0x2a09);
-    pub const COMMANDS_CLEARED: Self = Self::new(SenseKey::UNIT_ATTENTION, 0x2f00);
     pub const LUNS_CHANGED: Self = Self::new(SenseKey::UNIT_ATTENTION, 0x3f0e);
     pub const WRITE_PROTECTED: Self = Self::new(SenseKey::DATA_PROTECT, 0x2700);
     pub const NO_SPACE: Self = Self::new(SenseKey::DATA_PROTECT, 0x2707);

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use cairn_host::packages::{self, BENCH, GUEST, QEMU};
-use cairn_tests::MIB;
+use cairn_tests::{Lab, MIB, Vm};
 use clap::{ValueEnum, value_parser};
 
 use report::{Column, Report};
@@ -102,6 +102,7 @@ pub fn run(mut options: Options) -> Result<()> {
         options.memory, options.size
     );
     println!("Each figure is the median of {} runs, ± half their range.", options.runs);
+    println!("From QEMU's start to the prompt, with a RAID 5 of four disks: {} ms.", boot_time().as_millis());
     for &state in &options.states {
         // The ceiling has no disks, and so no level.
         for &level in options.levels.iter().take(if state == State::Ceiling { 1 } else { usize::MAX }) {
@@ -116,6 +117,16 @@ pub fn run(mut options: Options) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// The median of nine boots.
+fn boot_time() -> Duration {
+    let lab = Lab::new();
+    let vm = Vm::new().memory_mib(128).disks(&lab.disks(4, 1024 * MIB));
+    vm.boot().run("volume create v raid5 d0 d1 d2 d3");
+    let mut times = [(); 9].map(|()| vm.boot().started.elapsed());
+    times.sort();
+    times[times.len() / 2]
 }
 
 fn measure(options: &Options, target: &mut Target, report: &mut Report) -> Result<()> {
