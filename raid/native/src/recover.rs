@@ -13,7 +13,7 @@ use crate::MemberId;
 use crate::array::Array;
 use crate::commit::Change;
 use crate::format::record::{Header, MAX_HEADER_BYTES, MAX_OPS, MAX_RECORDS, Op, max_record_blocks};
-use crate::format::{BLOCK_BYTES, LOG_OFFSET, Seq, positions, runs};
+use crate::format::{BLOCK_BYTES, LOG_OFFSET, ROW_BLOCKS, Seq, positions};
 use crate::member::answers;
 use crate::shared::{Resources, Rule};
 
@@ -43,9 +43,10 @@ pub(crate) struct Link {
 #[derive(Default)]
 pub(crate) struct Chain {
     pub links: Vec<Link>,
-    /// For each member and row, the last record that wrote it whole. Earlier payloads must not be
-    /// replayed: their slot may by now belong to another row.
-    revoked: HashMap<(u8, u32), Seq>,
+    /// For each block of each member's rows, the last link that changes it. Earlier payloads must
+    /// not be replayed. Their place may since have gone to another row, or been freed and then
+    /// filled for a record that only an absent member has.
+    last_change: HashMap<(u8, u32), [u16; ROW_BLOCKS]>,
 }
 
 impl Chain {
@@ -206,9 +207,10 @@ impl LogReader {
             if check && self.payload(&link.header, &ops).await.sound.contains(&false) {
                 break;
             }
-            chain
-                .revoked
-                .extend(ops.iter().filter(|op| !op.logged).map(|op| ((op.member, op.row), link.header.seq)));
+            for op in &ops {
+                let last = chain.last_change.entry((op.member, op.row)).or_default();
+                positions(op.touched).for_each(|at| last[at] = chain.links.len() as u16);
+            }
             chain.links.push(link);
         }
         chain
@@ -275,7 +277,7 @@ impl Array {
                 self.log.take();
             }
         }
-        for link in &chain.links {
+        for (nth, link) in (0..).zip(&chain.links) {
             let (seq, (ops, payload)) = (link.header.seq, log.record(link).await?);
             let mut changes = Vec::new();
             for mut op in ops {
@@ -304,11 +306,12 @@ impl Array {
                     }
                 }
                 member.apply(&leaf, &op, seq);
-                let revoked = chain.revoked.get(&(op.member, op.row)).is_some_and(|&later| later > seq);
-                if op.logged && !(revoked && self.shared.keeps(Rule::SkipRevokedPayload)) {
+                if let Some(last) = chain.last_change.get(&(op.member, op.row)).filter(|_| op.logged) {
+                    let is_final =
+                        |&at: &usize| last[at] == nth || !self.shared.keeps(Rule::SkipRevokedPayload);
                     // A block with no sound copy stays as it is: right, or else caught by its checksum.
-                    let blocks = runs(op.stored).flatten().map(|at| (at, usize::from(op.payload[at])));
-                    let data = blocks
+                    let data = (positions(op.stored).filter(is_final))
+                        .map(|at| (at, usize::from(op.payload[at])))
                         .filter(|&(_, number)| payload.sound[number])
                         .map(|(at, number)| (at, payload.block(number)));
                     changes.push(Change { member: member.clone(), leaf, data: data.collect(), op });
