@@ -1,6 +1,6 @@
 //! The Linux kernel's own AoE and NBD clients, and aoetools, on a cable to the appliance.
 
-use cairn_tests::{Lab, Linux, MIB, Nic, Vm, soak};
+use cairn_tests::{Lab, Linux, MIB, Nic, Vm, host, soak};
 
 // Programs that Busybox also has are named in full, because its shell prefers its own.
 
@@ -28,8 +28,8 @@ fn survives_mkfs_copy_remount_and_fsck(linux: &mut Linux, device: &str, reattach
 fn linux_keeps_ext4_over_aoe_at_both_mtus_and_over_nbd() {
     let lab = Lab::new();
     let (ours, theirs) = lab.wire("lan");
-    let vm = Vm::new().nic(Nic::wire(&ours)).disks(&lab.disks(3, 128 * MIB));
-    let mut cairn = vm.boot();
+    let (vm, disks) = (Vm::new().nic(Nic::wire(&ours)).nic(Nic::user()), lab.disks(3, 128 * MIB));
+    let mut cairn = vm.clone().disks(&disks).boot();
     for line in [
         "volume create v raid5 d0 d1 d2 size=64M",
         "volume create hidden raid5 d0 d1 d2 size=8M",
@@ -40,11 +40,21 @@ fn linux_keeps_ext4_over_aoe_at_both_mtus_and_over_nbd() {
     ] {
         cairn.run(line);
     }
+    let (image, docs) = (lab.path("ext4"), concat!(env!("CARGO_MANIFEST_DIR"), "/../docs"));
+    host("mke2fs", &["-q", "-t", "ext4", "-d", docs, image.to_str().unwrap(), "16M"]);
+    cairn.nbd("v");
+    host("nbdcopy", &["--flush", image.to_str().unwrap(), &cairn.nbd_uri("v")]);
+    cairn.kill();
+    let vm = vm.disks(disks.iter().rev());
+    let mut cairn = vm.boot();
     let mut linux = Vm::new().nic(Nic::wire(&theirs)).linux();
     linux.sh("ip addr add 10.9.0.2/24 dev eth0\nmodprobe ext4\nawait ping -c 1 -W 1 10.9.0.1");
 
     let device = "/dev/etherd/e5.1";
     let attach = format!("modprobe aoe\nawait test -b {device}");
+    linux.sh(&format!(
+        "{attach}\nmount -r {device} /mnt\ngrep -q RAID /mnt/volumes.md\numount /mnt\nawait rmmod aoe"
+    ));
     for (mtu, payload) in [(1500, "1024"), (9000, "8192")] {
         cairn.run(&format!("net set eth0 mtu={mtu}"));
         linux.sh(&format!("ip link set eth0 mtu {mtu}\n{attach}"));

@@ -8,6 +8,7 @@ mod hardware;
 mod harness;
 mod image;
 mod iscsi;
+mod lifecycle;
 mod linux_client;
 mod nbd;
 mod object_api;

@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::Barrier;
 
+use cairn_tests::aoe::{Initiator, SHELF};
 use cairn_tests::nbd::{EINVAL, ENOSPC, EPERM, NbdError, Request};
 use cairn_tests::{
     Cairn, KIB, Lab, MIB, NBD_PORT, Nbd, Nic, PATIENCE, Rng, USER_NET_GUEST, Vm, host, pattern, soak,
@@ -29,11 +30,14 @@ fn fio_verifies(uri: &str, size: u64) {
 #[test]
 fn libnbd_qemu_img_and_fio_verify_every_level() {
     let (lab, size) = (Lab::new(), soak(3, 24) * MIB);
-    let mut cairn = Vm::new().disks(&lab.disks(4, 512 * MIB)).boot();
+    let mut cairn = Vm::new().disks(&lab.disks(8, 512 * MIB)).boot();
     let [image, copy] = ["image", "copy"].map(|name| lab.path(name).to_string_lossy().into_owned());
-    for (seed, level) in (0..).zip(["concat", "raid0", "raid1", "raid4", "raid5", "raid6", "raid10"]) {
+    for (seed, level) in
+        (0..).zip(["concat", "raid0", "raid1", "raid4", "raid5", "raid6", "raid10", "raid50", "raid60"])
+    {
+        let more = if ["raid50", "raid60"].contains(&level) { "d4 d5 d6 d7" } else { "" };
         let name = format!("v{level}");
-        cairn.run(&format!("volume create {name} {level} d0 d1 d2 d3 size={size}"));
+        cairn.run(&format!("volume create {name} {level} d0 d1 d2 d3 {more} size={size}"));
         cairn.run(&format!("export add {name} nbd"));
         let (mut client, uri) = (cairn.nbd(&name), cairn.nbd_uri(&name));
         fio_verifies(&uri, size);
@@ -192,4 +196,32 @@ fn each_nic_has_its_own_lease_and_a_client_outlasts_a_pulled_cable() {
         cairn.transcript().rsplit_once("eth0: link down")?.1.contains("eth0: link up").then_some(())
     });
     first.verify(1, 0, MIB);
+}
+
+#[test]
+fn broken_frames_leave_the_next_client_served() {
+    const SEED: u64 = 1;
+    let (lab, mut rng) = (Lab::new(), Rng::with_seed(SEED));
+    let (ours, theirs) = lab.wire("lan");
+    let mut cairn = Vm::new().nic(Nic::wire(&theirs)).disks(&lab.disks(1, 32 * MIB)).boot();
+    for line in [
+        "volume create v concat d0",
+        "net set eth0 ip=10.9.0.1/24",
+        &format!("export add v aoe {SHELF}.0 ro"),
+    ] {
+        cairn.run(line);
+    }
+    let mut client = Initiator::discover(&ours, 0);
+    // ARP, IP, and AoE's ATA and config commands.
+    let starts: [&[u8]; 4] = [
+        &[8, 6, 0, 1, 8, 0],
+        &[8, 0, 0x45],
+        &[0x88, 0xa2, 0x10, 0, 0, SHELF, 0, 0],
+        &[0x88, 0xa2, 0x10, 0, 0, SHELF, 0, 1],
+    ];
+    for round in 0..400 {
+        let noise = pattern(rng.u64(..), 0, [rng.usize(..40), 1500, 9100][rng.usize(..3)]);
+        client.send_raw(&[&client.target[..], &[2, 0, 0, 0, 0, 9], starts[round % 4], &noise].concat());
+        assert_eq!(client.read(0, 512), [0; 512], "seed {SEED}, round {round}");
+    }
 }

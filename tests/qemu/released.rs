@@ -1,6 +1,6 @@
 //! Disks written by each released format must open, whole, for ever.
 //!
-//! `tests/released` has one archive of six drives for each. Never replace one. To add the present
+//! `tests/released` has one archive of seven disks for each. Never replace one. To add the present
 //! format's, run this test with `CAIRN_SAVE_DISKS=FILE.tar.xz`.
 
 use std::path::Path;
@@ -8,7 +8,8 @@ use std::path::Path;
 use cairn_tests::nbd::Request;
 use cairn_tests::{Cairn, Disk, KIB, Lab, MIB, Vm, host};
 
-const DRIVES: usize = 6;
+/// The last is a key disk.
+const DRIVES: usize = 7;
 const PASSPHRASE: &str = "released";
 /// Each volume, how it is made, and how much of it is written. Ciphertext does not compress.
 const VOLUMES: &[(&str, &str, u64)] = &[
@@ -20,6 +21,8 @@ const VOLUMES: &[(&str, &str, u64)] = &[
     ("six", "raid6 d0 d1 d2 d3 d4 d5 size=2M strip=128k", MIB),
     ("ten", "raid10 d0 d1 d4 d5 size=2M", MIB),
     ("fifty", "raid50 d0 d1 d2 d3 d4 d5 size=2M", MIB),
+    ("sixty", "raid60 d0 d1 d2 d3 d4 d5 size=2M", MIB),
+    ("mixed", "concat d5 size=2M", MIB),
     ("unchecked", "raid5 d1 d3 d5 size=2M checksums=off", MIB),
     ("secret", "raid1 d3 d5 size=2M encrypt=on memory=1M time=1", 8 * KIB),
 ];
@@ -44,7 +47,10 @@ fn make(archive: &str) {
         cairn.run(&format!("export add {name} nbd"));
     }
     write(&mut cairn, "mirror", "before", 0, OBJECT_BYTES);
+    cairn.run_with("key add secret keydisk=d6", &[PASSPHRASE]);
     let lines = [
+        "volume attach mixed raid5 d0 d1 d4",
+        "volume wait mixed",
         "snapshot create mirror before size=4M",
         "export add before nbd",
         "volume create pool raid1 d2 d5 size=16M",
@@ -89,6 +95,8 @@ fn open(archive: &Path) {
         .map(|number| Disk::new(&format!("d{number}"), lab.path(&format!("d{number}.raw"))))
         .collect();
     let mut cairn = Vm::new().disks(&disks).boot();
+    cairn.await_state("secret", &["online"]);
+    cairn.run("volume lock secret");
     cairn.run_with("volume unlock secret", &[PASSPHRASE]);
     let all = || {
         VOLUMES
@@ -115,7 +123,7 @@ fn open(archive: &Path) {
             .all(|volume| volume["state"] == "online" && volume["repaired"] == 0)
     );
     // Every volume that uses this drive can do without it, so parity is read too.
-    cairn.break_disk(&disks[0]);
+    cairn.break_disk(&disks[1]);
     check(&mut cairn);
 }
 

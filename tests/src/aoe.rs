@@ -45,8 +45,14 @@ impl Initiator {
         self.port.send(&[&self.target[..], &SOURCE, &ETHERTYPE_AND_VERSION, &address, &tag, body].concat());
     }
 
+    pub fn send_raw(&self, frame: &[u8]) {
+        self.port.send(frame);
+    }
+
     fn next_frame(&self, command: u8, patience: Duration) -> Option<Vec<u8>> {
-        let is_wanted = |frame: &Vec<u8>| frame[12..15] == [0x88, 0xa2, 0x18] && frame[COMMAND] == command;
+        let is_wanted = |frame: &Vec<u8>| {
+            frame[..6] == SOURCE && frame[12..15] == [0x88, 0xa2, 0x18] && frame[COMMAND] == command
+        };
         std::iter::from_fn(|| self.port.receive(patience)).find(is_wanted)
     }
 

@@ -42,6 +42,8 @@ pub enum Status {
     Failed,
     /// The disk has left, or has restarted and so lost its cache.
     Lost,
+    /// Like `Lost`, but other paths to the disk may not be told.
+    WritesLost,
 }
 
 #[derive(Debug)]

@@ -70,6 +70,7 @@ impl<A: Adapter> Host<A> {
                 if let Some(index) =
                     queue.units.iter().position(|unit| unit.id == id && unit.life == Life::Live)
                 {
+                    queue.units[index].has_lost_writes = true;
                     queue.retire(index, Life::Gone, now);
                 }
             }
@@ -188,6 +189,10 @@ impl<A: Adapter> Disk for Handle<A> {
 
     fn is_gone(&self) -> bool {
         self.queue.borrow().units[self.index].life != Life::Live
+    }
+
+    fn has_lost_writes(&self) -> bool {
+        self.queue.borrow().units[self.index].has_lost_writes
     }
 }
 

@@ -197,7 +197,8 @@ impl<A: Adapter> Queue<A> {
     #[inline]
     pub fn complete(&mut self, slot: usize, status: Status, now: Instant) {
         let Some((index, mut job, epoch)) = self.vacate(slot) else { return };
-        if status == Status::Lost && self.units[index].life == Life::Live {
+        self.units[index].has_lost_writes |= status == Status::WritesLost;
+        if matches!(status, Status::Lost | Status::WritesLost) && self.units[index].life == Life::Live {
             // One that is lost before it has done anything would come and go for ever.
             self.retire(index, if self.units[index].has_worked { Life::Gone } else { Life::GivenUp }, now);
             self.adapter.scan(now);
@@ -227,7 +228,9 @@ impl<A: Adapter> Queue<A> {
                 job.retries += 1;
                 unit.waiting.push_back(job);
             }
-            Status::Transient | Status::Failed | Status::Lost => unit.finish(job.ccb, Err(IoError::Media)),
+            Status::Transient | Status::Failed | Status::Lost | Status::WritesLost => {
+                unit.finish(job.ccb, Err(IoError::Media))
+            }
         }
     }
 

@@ -34,6 +34,7 @@ pub struct Unit {
     pub has_handle: bool,
     /// Whether any command has succeeded.
     pub has_worked: bool,
+    pub has_lost_writes: bool,
     /// The cost of its commands that the device holds.
     pub load: usize,
     pub waiting: VecDeque<Job>,
@@ -51,6 +52,7 @@ impl Unit {
             life: Life::Live,
             has_handle: true,
             has_worked: false,
+            has_lost_writes: false,
             load: 0,
             waiting: VecDeque::new(),
             paused_until: Instant::ZERO,

@@ -203,8 +203,16 @@ impl E1000 {
         }
         if is_tick {
             self.read_link()?;
+        }
+        if is_tick || !self.link_up {
             self.transmitter.reclaim();
-            if !self.link_up || self.transmitter.is_idle() || self.transmitter.sent != self.progress.0 {
+            if !self.link_up && !self.transmitter.is_idle() {
+                // The chip would send these when the link returns, and an old AoE write would then
+                // undo a newer one that went by another path.
+                self.reset(now);
+                return Ok(now);
+            }
+            if self.transmitter.is_idle() || self.transmitter.sent != self.progress.0 {
                 self.progress = (self.transmitter.sent, now);
             } else if now - self.progress.1 >= TRANSMIT_LIMIT {
                 let subject = format_args!("{} {}", self.info.driver, self.info.location);
@@ -241,7 +249,9 @@ impl Nic for E1000 {
 
     #[inline]
     fn transmit(&mut self, len: usize, offload: Option<TcpOffload>, fill: &mut dyn FnMut(&mut [u8])) {
-        self.transmitter.transmit(len, offload.is_some(), fill);
+        if self.link_up {
+            self.transmitter.transmit(len, offload.is_some(), fill);
+        }
     }
 
     #[inline]

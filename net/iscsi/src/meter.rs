@@ -19,6 +19,10 @@ impl Meter {
         Self { used: Rc::default(), limit }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.used.get() == 0
+    }
+
     /// A first claim is granted whatever its size, so that no limit can stop all progress.
     #[inline]
     pub fn claim(&self, bytes: usize) -> Option<Claim> {

@@ -134,7 +134,15 @@ impl AoeServer {
         let Ok((header, body)) = Header::ref_from_prefix(frame) else { return };
         let (target, link, sender) = (&mut self.targets[index], self.links[nic.index()], Mac(header.source));
         let outbox = &mut self.io.outboxes[nic.index()];
-        if !target.admits(sender) || outbox.is_full() {
+        if outbox.is_full() {
+            return;
+        }
+        if !target.admits(sender) {
+            // Another Cairn must learn that the address is taken, and learns nothing else.
+            let is_probe = header.command == command::CONFIG && header.tag == PROBE_TAG;
+            if is_probe && header.address() == target.address && target.standing == Standing::Serving {
+                outbox.push(header.response(link.mac, target.address), Vec::new());
+            }
             return;
         }
         if target.standing != Standing::Serving {

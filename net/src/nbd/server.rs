@@ -16,6 +16,8 @@ use super::session::{Common, PIECE_BITS, Session, Stop};
 use crate::earliest;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(30);
+/// Connections from hosts that may use no export. They must not crowd out those that may.
+const MAX_STRANGERS: usize = 16;
 /// How often connections that wait for memory or for a congested volume try again.
 const RETRY_INTERVAL: Duration = Duration::from_micros(500);
 /// A client that hung up after waiting this long has timed out, and may have sent the same writes
@@ -148,6 +150,11 @@ impl TcpServer for NbdServer {
     }
 
     fn accept(&mut self, id: ConnectionId, ends: Ends, now: Instant) -> bool {
+        let is_stranger = |ends: &Ends| !self.exports.iter().any(|export| ends.may_use(export));
+        let strangers = self.connections.iter().flatten().filter(|other| is_stranger(&other.ends));
+        if is_stranger(&ends) && strangers.count() >= MAX_STRANGERS {
+            return false;
+        }
         if self.connections.len() <= id.index() {
             self.connections.resize_with(id.index() + 1, || None);
         }

@@ -205,6 +205,19 @@ fn a_taken_address_is_reported_and_not_served_until_it_is_free() {
 }
 
 #[test]
+fn an_allow_list_does_not_hide_that_an_address_is_taken() {
+    let mut bench = Bench::new(1500, 0);
+    let allow = vec![cairn_block::Allow::Mac(cairn_block::Mac([2, 0, 0, 0, 0, 0x99]))];
+    let export = cairn_block::Export { allow, ..bench.volume.export("v", protocol(ADDRESS)) };
+    for host in [0, bench.lan.host(1, 1500)] {
+        bench.lan.hosts[host].net.set_exports(std::slice::from_ref(&export));
+        bench.lan.run(Duration::from_secs(5));
+    }
+    let is_clash = |event: &Event| matches!(event, Event::AoeClash { withheld: true, .. });
+    assert!(bench.lan.hosts[1].events.iter().any(is_clash));
+}
+
+#[test]
 fn overlapping_frames_take_effect_in_arrival_order() {
     seeds(20, |seed| {
         let (mut bench, mut rng) = (Bench::new(9000, seed), Rng::new(seed));

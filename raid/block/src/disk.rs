@@ -101,4 +101,9 @@ pub trait Disk {
 
     /// Once true it stays true, and every command completes with [`IoError::Gone`]. Must be cheap.
     fn is_gone(&self) -> bool;
+
+    /// It is gone because it said that writes were lost, which it need not say on any other path.
+    fn has_lost_writes(&self) -> bool {
+        false
+    }
 }

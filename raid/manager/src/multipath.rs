@@ -24,7 +24,7 @@ struct Paths {
 
 /// A cheap handle.
 ///
-/// A disk that loses its write cache takes all its paths with it, because each of them notices.
+/// A disk that loses writes takes all its paths with it: each notices, or one says so.
 /// So a path that is still there vouches for the writes that another had not flushed.
 #[derive(Clone)]
 pub struct Multipath(Rc<RefCell<Paths>>);
@@ -69,6 +69,7 @@ impl Multipath {
     /// been lost since the last call and others are left, says how many.
     pub fn prune(&self) -> Option<usize> {
         let paths = &mut *self.0.borrow_mut();
+        paths.broken = paths.is_broken();
         let (mut busy, before) = (paths.outstanding > 0, paths.paths.len());
         paths.paths.retain(|path| core::mem::take(&mut busy) || !path.is_gone());
         let left = paths.paths.len();
@@ -88,6 +89,9 @@ impl Paths {
             if self.outstanding > 0 {
                 return None;
             }
+            if self.is_broken() {
+                return None;
+            }
             self.paths.pop_front();
             self.failed_over = true;
         }
@@ -103,8 +107,12 @@ impl Paths {
         Ok(())
     }
 
+    fn is_broken(&self) -> bool {
+        self.broken || self.paths.len() > 1 && self.paths.iter().any(|path| path.has_lost_writes())
+    }
+
     fn is_dead(&self) -> bool {
-        self.broken || self.paths.is_empty()
+        self.is_broken() || self.paths.is_empty()
     }
 
     fn retry(&mut self, now: Instant) {
@@ -174,6 +182,61 @@ impl Disk for Multipath {
 
     fn is_gone(&self) -> bool {
         let paths = self.0.borrow();
-        paths.broken || paths.paths.iter().all(|path| path.is_gone())
+        paths.is_broken() || paths.paths.iter().all(|path| path.is_gone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cairn_block::{DiskOp, Span};
+
+    use super::*;
+
+    /// Answers one command, and is gone from then on unless it is `sound`.
+    #[derive(Default)]
+    struct Path {
+        sound: bool,
+        loses_writes: bool,
+        tag: Option<u32>,
+        gone: bool,
+    }
+
+    impl Disk for Path {
+        fn info(&self) -> DiskInfo {
+            DiskInfo::default()
+        }
+
+        fn submit(&mut self, ccb: Ccb, _: Instant) -> Result<(), Ccb> {
+            (self.tag, self.gone) = (Some(ccb.tag), !self.sound);
+            Ok(())
+        }
+
+        fn poll(&mut self, _: Instant) -> Option<CcbDone> {
+            Some(CcbDone {
+                tag: self.tag.take()?,
+                result: if self.gone { Err(IoError::Gone) } else { Ok(()) },
+            })
+        }
+
+        fn is_gone(&self) -> bool {
+            self.gone
+        }
+
+        fn has_lost_writes(&self) -> bool {
+            self.gone && self.loses_writes
+        }
+    }
+
+    #[test]
+    fn a_flush_fails_over_unless_the_path_said_that_writes_were_lost() {
+        for loses_writes in [false, true] {
+            let mut disk = Multipath::new(Box::new(Path { loses_writes, ..Path::default() }));
+            assert!(disk.join(&Multipath::new(Box::new(Path { sound: true, ..Path::default() }))));
+            let flush = Ccb { tag: 1, op: DiskOp::Flush, span: Span::default(), segments: Vec::new() };
+            disk.submit(flush, Instant::ZERO).unwrap();
+            let done = (0..3).find_map(|_| disk.poll(Instant::ZERO)).unwrap();
+            disk.prune();
+            assert_eq!((done.result.is_err(), disk.is_gone()), (loses_writes, loses_writes));
+        }
     }
 }

@@ -135,7 +135,8 @@ impl Answer {
             }) => Status::Failed,
             Self::Good { .. } | Self::Check(_) | Self::Broken => Status::Transient,
             Self::Busy => Status::Busy,
-            Self::Restarted | Self::CacheLost | Self::Absent => Status::Lost,
+            Self::Restarted | Self::Absent => Status::Lost,
+            Self::CacheLost => Status::WritesLost,
         }
     }
 }

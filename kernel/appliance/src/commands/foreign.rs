@@ -14,8 +14,8 @@ use cairn_manager::{ForeignJob, ForeignView};
 
 use super::{Call, Command, Noun, Outcome};
 use crate::console::Secret;
-use crate::object;
 use crate::text::{Json, Size, Table, join, parse_number};
+use crate::{failure, object};
 
 const BAR_COLUMNS: usize = 40;
 const REDRAW: Duration = Duration::from_millis(500);
@@ -229,10 +229,12 @@ async fn show(call: &Call) -> Outcome {
 
 async fn activate(call: &Call) -> Outcome {
     let (manager, name) = (&call.system.manager, call.option("name"));
-    let zone_layout = call.option("layout").map(|word| match word.eq_ignore_ascii_case("original") {
-        true => ZoneLayout::Original,
-        false => ZoneLayout::Alternate,
-    });
+    let zone_layout = match call.option("layout").map(str::to_ascii_lowercase).as_deref() {
+        None => None,
+        Some("original") => Some(ZoneLayout::Original),
+        Some("alternate") => Some(ZoneLayout::Alternate),
+        Some(_) => return Err(failure!("`layout=` takes original or alternate")),
+    };
     let choices = Choices { writable: call.flag("rw"), force: call.flag("force"), zone_layout };
     let view = manager.foreign_set(call.arg(0)).await?;
     let mut passphrase = Secret::default();

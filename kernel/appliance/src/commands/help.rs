@@ -14,7 +14,7 @@ const COLUMNS: usize = 78;
 
 const CONVENTIONS: &str = "\
 A command ends with a line that says `ok`, or with one that gives the error; a refused command changes \
-nothing. Lines that start with `[` are events. Keywords, units and options take any letter case. Sizes are \
+nothing. Between commands, lines that start with `[` are events. Keywords, units and options take any letter case. Sizes are \
 binary: `64k`, `512M`, `1.5g`, `2TiB`. A disk goes by its short name, its serial number or its drive name. \
 Put quotes around a name that has spaces; `#` starts a comment.
 Tab completes a word. Up and Down recall earlier lines. Left, Right, Home, End and Ctrl-A, E, K, U and W \

@@ -72,7 +72,7 @@ pub static NOUN: Noun = Noun {
                       key disk already.\n\
                       A passphrase is made to cost about a second on this machine, unless `time=` says otherwise. \
                       `memory=` fixes how much memory it needs: any machine that is to open it must have that free.",
-            examples: &["key add vault", "key add vault keydisk=vde", "key add vault memory=32M time=3000"],
+            examples: &["key add vault", "key add vault keydisk=d4", "key add vault memory=32M time=3000"],
             run: |call| Box::pin(wiping(add(call))),
         },
         Command {

@@ -91,7 +91,7 @@ pub static NOUN: Noun = Noun {
             usage: "VOLUME",
             summary: "Remove a thin disk and its exports; the object stays",
             details: "",
-            examples: &["object detach base"],
+            examples: &["object detach vm2"],
             run: |call| Box::pin(async { Ok(call.system.stores.detach(call.arg(0)).await?) }),
         },
     ],
@@ -108,7 +108,7 @@ pub struct Target {
 /// From `STORE`, `STORE/GROUP`, `STORE/GROUP/OBJECT` or the name of a thin disk.
 pub fn target(call: &Call, path: &str) -> Result<Target, Failure> {
     let stores = &call.system.stores;
-    if let Some(disk) = stores.disks().into_iter().find(|disk| disk.name == path) {
+    if let Some(disk) = stores.disks().into_iter().find(|disk| disk.name.eq_ignore_ascii_case(path)) {
         return Ok(Target { store: stores.get(&disk.store)?, name: disk.store, address: disk.address });
     }
     let mut parts = path.trim_matches('/').splitn(3, '/');
@@ -238,7 +238,10 @@ pub(super) async fn list_members(call: &Call, target: Target) -> Outcome {
         _ => format!("{}:{}", hex(value), info.address.id()),
     };
     let disk = |address| {
-        disks.iter().find(|disk| disk.store == target.name && disk.address == address).map(|disk| &disk.name)
+        disks
+            .iter()
+            .find(|disk| disk.store.eq_ignore_ascii_case(&target.name) && disk.address == address)
+            .map(|disk| &disk.name)
     };
     let of_groups = target.address == Address::STORE;
     call.list(

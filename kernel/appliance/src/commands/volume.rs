@@ -170,7 +170,7 @@ async fn scrub(call: &Call) -> Outcome {
         (Some(text), _) => Some(parse_duration(text)?.as_secs())
             .filter(|seconds| seconds.is_multiple_of(DAY_SECONDS))
             .and_then(|seconds| u16::try_from(seconds / DAY_SECONDS).ok())
-            .ok_or_else(|| failure!("`every=` takes whole days, up to 65535d"))?,
+            .ok_or_else(|| failure!("`every=` takes whole days, up to 3650d"))?,
     };
     Ok(manager.set_scrub_schedule(name, days).await?)
 }

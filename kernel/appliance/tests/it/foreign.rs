@@ -68,6 +68,11 @@ fn a_dirty_set_that_is_remembered_comes_back_and_is_resynced() {
 }
 
 #[test]
+fn a_mistyped_layout_is_not_taken_for_the_other_one() {
+    Bench::boot(&[]).refuse("foreign activate any layout=orignal", "original or alternate");
+}
+
+#[test]
 fn partitions_are_volumes_and_can_be_imported() {
     let old = members("isw-matrix", Level::Raid1);
     let start = old[0].info().size_bytes - (2048 + 64) * 512;

@@ -36,7 +36,7 @@ fn snapshots_outlive_a_power_cut_and_a_disk_and_give_their_room_back() {
     for (name, fills) in [("v", [1, 1, 0]), ("one", [1, 1, 0]), ("two", [1, 2, 2])] {
         assert_eq!(bench.fills(name, 0..3), Ok(fills.into()), "{name}");
     }
-    bench.run("snapshot delete one --yes");
+    bench.run("snapshot delete ONE --yes");
     assert_eq!(bench.fills("two", 0..3), Ok(vec![1, 2, 2]));
     bench.run("snapshot delete two --yes");
     assert_eq!((free(&mut bench), bench.json("export list").len()), (unused, 0));

@@ -102,7 +102,9 @@ impl Command {
     #[inline]
     pub fn take_buffers(&mut self, share: &Meter, context: &Context) -> bool {
         let sizes = self.task.buffer_bytes();
-        let claim = share.claim(sizes[0] + sizes[1]);
+        // The last third of the pool is for sessions that hold nothing, and for other protocols.
+        let is_crowded = !share.is_empty() && context.pool.free_bytes() < context.pool.capacity() / 3;
+        let claim = if is_crowded { None } else { share.claim(sizes[0] + sizes[1]) };
         if claim.is_none() && !self.needs_no_buffers() {
             return false;
         }

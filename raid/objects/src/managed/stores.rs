@@ -365,12 +365,15 @@ impl StoreKeeper {
 
     pub async fn detach(&self, name: &str) -> Result<()> {
         let manager = &self.0.manager;
-        let disk = self.disks().into_iter().find(|disk| disk.name == name);
+        let disk = self.disks().into_iter().find(|disk| disk.name.eq_ignore_ascii_case(name));
         let disk = disk
             .ok_or_else(|| Error::Other(format!("{name:?} is not an attached object; see `volume list`")))?;
         let id = manager.volume_id(&disk.store)?;
-        let (gone, kept): (Vec<_>, Vec<_>) =
-            self.bindings(id).into_iter().flatten().partition(|binding| binding.name == name);
+        let (gone, kept): (Vec<_>, Vec<_>) = self
+            .bindings(id)
+            .into_iter()
+            .flatten()
+            .partition(|binding| binding.name.eq_ignore_ascii_case(name));
         manager.set_attachment(id, TAG, Some(encode(&kept))).await?;
         let lock = self.0.lock.acquire(1).await;
         let Some(open) = self.opened(id) else { return Ok(()) };

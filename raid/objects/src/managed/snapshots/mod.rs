@@ -414,7 +414,7 @@ impl SnapshotKeeper {
     }
 
     fn find(&self, name: &str) -> Result<(Rc<Active>, Rc<Snapshot>)> {
-        let found = self.each().find(|(_, snapshot)| snapshot.name == name);
+        let found = self.each().find(|(_, snapshot)| snapshot.name.eq_ignore_ascii_case(name));
         found
             .ok_or_else(|| Error::Other(format!("there is no snapshot {name:?}; `snapshot list` shows them")))
     }
