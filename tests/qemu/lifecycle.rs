@@ -18,7 +18,6 @@ fn a_volume_is_reshaped_under_its_client_and_its_space_comes_back_empty() {
         "volume attach v raid5 d1 d2 d3",
         "volume detach v p0 --yes",
         "disk fail d2; disk revive d2",
-        "volume stop v; volume start v",
     ]) {
         client.fill(seed, 0, MIB);
         run_all(&mut cairn, lines);
@@ -26,10 +25,10 @@ fn a_volume_is_reshaped_under_its_client_and_its_space_comes_back_empty() {
         cairn.await_state("v", &["online"]);
         client.verify(seed, 0, MIB);
     }
-    cairn.run("volume rename v w");
+    run_all(&mut cairn, "volume stop v; volume start v; volume rename v w");
     let view = cairn.json("volume show w");
     assert!(view["level"] == "raid5" && view["size"] == 6 * MIB, "{view}");
-    cairn.nbd("w").verify(6, 0, MIB);
+    cairn.nbd("w").verify(5, 0, MIB);
     run_all(&mut cairn, "export remove w nbd; volume delete w --yes; volume create x concat d1 size=4m");
     run_all(&mut cairn, "volume extend x d2; export add x nbd");
     let mut client = cairn.nbd("x");

@@ -53,7 +53,7 @@ fn linux_keeps_ext4_over_aoe_at_both_mtus_and_over_nbd() {
     let device = "/dev/etherd/e5.1";
     let attach = format!("modprobe aoe\nawait test -b {device}");
     linux.sh(&format!(
-        "{attach}\nmount -r {device} /mnt\ngrep -q RAID /mnt/volumes.md\numount /mnt\nawait rmmod aoe"
+        "{attach}\nmount -r {device} /mnt\ngrep -q raid5 /mnt/volumes.md\numount /mnt\nawait rmmod aoe"
     ));
     for (mtu, payload) in [(1500, "1024"), (9000, "8192")] {
         cairn.run(&format!("net set eth0 mtu={mtu}"));

@@ -160,8 +160,8 @@ fn three_protocols_keep_their_bytes_through_failures_and_snapshots() {
         while heap.len() < 2 || Instant::now() < end {
             one_round(&mut cairn, &flaky, heap.len(), await_progress);
             heap.push(cairn.json("status")["memory"]["heap_used_bytes"].as_u64().unwrap());
+            println!("round {}: {} bytes of heap", heap.len(), heap[heap.len() - 1]);
         }
-        // The map cache fills during the first half.
         let (early, late) = heap.split_at(heap.len() / 2);
         let [early, late] = [early, late].map(|half| *half.iter().max().unwrap());
         println!(

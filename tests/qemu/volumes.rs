@@ -3,7 +3,9 @@
 use std::fmt::Write;
 use std::fs;
 
-use cairn_tests::{Bus, Cairn, Disk, FlakyDisk, GIB, KIB, Lab, MIB, Power, TIB, Vm, host, object, pattern};
+use cairn_tests::{
+    Bus, Cairn, Disk, FlakyDisk, GIB, KIB, Lab, MIB, Power, TIB, Vm, host, object, pattern, wait_for,
+};
 
 /// Types `config load`, the text and `end`.
 fn load(cairn: &mut Cairn, text: &str) -> Result<String, String> {
@@ -164,21 +166,27 @@ fn a_namespace_on_two_controllers_is_one_disk_that_fails_over() {
     let lab = Lab::new();
     let drive = format!("if=none,id=shared,format=raw,file={}", lab.disk("shared", 32 * MIB).path.display());
     let devices = [
-        "pcie-root-port,id=bay,chassis=1",
+        "pcie-root-port,id=bay1,chassis=1",
+        "pcie-root-port,id=bay2,chassis=2",
         "nvme-subsys,id=subsystem",
-        "nvme,id=first,serial=twice,subsys=subsystem,bus=bay",
-        "nvme,id=second,serial=twice,subsys=subsystem",
+        "nvme,id=first,serial=twice,subsys=subsystem,bus=bay1",
+        "nvme,id=second,serial=twice,subsys=subsystem,bus=bay2",
         "nvme-ns,drive=shared,bus=second,shared=on,eui64=0x1122334455667788",
     ];
     let arguments: Vec<&str> = devices.iter().flat_map(|device| ["-device", device]).collect();
-    let mut cairn = Vm::new().args(&["-drive", &drive]).args(&arguments).boot();
+    let native_hotplug = "ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off";
+    let mut cairn = Vm::new().args(&["-global", native_hotplug, "-drive", &drive]).args(&arguments).boot();
     assert_eq!(cairn.json("disk list").len(), 1);
     cairn.run("volume create v concat twice");
     cairn.run("export add v nbd");
     let mut client = cairn.nbd("v");
     client.fill(1, 0, MIB);
-    cairn.qmp("device_del", object! { id: "first" });
-    cairn.run("disk rescan");
+    let uses_first = cairn.json("disk list")[0]["paths"][0].to_string().starts_with("01:");
+    cairn.qmp("device_del", object! { id: if uses_first { "first" } else { "second" } });
+    wait_for("the path to go", || {
+        cairn.run("disk rescan");
+        (cairn.json("disk list")[0]["paths"].len() == 1).then_some(())
+    });
     cairn.await_event("lost a path");
     client.fill(2, MIB, MIB);
     client.verify(1, 0, MIB);

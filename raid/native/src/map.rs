@@ -301,5 +301,8 @@ impl Map {
 impl Drop for Map {
     fn drop(&mut self) {
         self.shared.pages.dirty.update(|count| count - self.dirty_pages());
+        if !self.table.borrow().is_empty() {
+            self.shared.pages.kept.borrow_mut().retain(|page| page.table.as_ptr() != Rc::as_ptr(&self.table));
+        }
     }
 }
