@@ -352,7 +352,11 @@ impl<'a> Assembly<'a> {
             array.growth.set(GrowthMark { generation, cursor: 0 });
         }
         let untidy = settled.iter().any(|(_, candidate, root)| candidate.found.damaged || root.unsettled);
-        if array.live().any(|member| member.joining.get()) {
+        // A record with only its second header was not looked for. A later start that is short of
+        // members would find it, and change what clients have by then read.
+        let is_whole = array.live().count() == self.layout.members().count();
+        let may_hide_a_record = is_whole && !log.is_wary() && array.history.borrow().current().written;
+        if may_hide_a_record || array.live().any(|member| member.joining.get()) {
             array.ensure_epoch(false).await?;
         } else if !chain.links.is_empty() || untidy {
             array.checkpoint().await?;

@@ -79,6 +79,10 @@ impl LogReader {
         Self { shared: shared.clone(), devices, lost: RefCell::default(), epoch, log_bytes, wary }
     }
 
+    pub fn is_wary(&self) -> bool {
+        self.wary
+    }
+
     pub fn has_lost_a_member(&self) -> bool {
         !self.lost.borrow().is_empty()
     }
