@@ -164,8 +164,8 @@ mod tests {
     #[test]
     fn signs_of_a_lost_cache_end_the_disk() {
         let power_on = Sense::new(SenseKey::UNIT_ATTENTION, POWER_ON);
-        assert_eq!(status_of(opcode::SYNCHRONIZE_CACHE_10, power_on, 0), Status::Lost);
-        assert_eq!(status_of(opcode::READ_10, Sense::WRITE_ERROR, DEFERRED), Status::Lost);
+        assert_eq!(status_of(opcode::SYNCHRONIZE_CACHE_10, power_on, 0), Status::WritesLost);
+        assert_eq!(status_of(opcode::READ_10, Sense::WRITE_ERROR, DEFERRED), Status::WritesLost);
         assert_eq!(status_of(opcode::READ_10, Sense::READ_ERROR, 0), Status::Failed);
         assert_eq!(status_of(opcode::READ_10, Sense::LUNS_CHANGED, 0), Status::Busy);
     }
