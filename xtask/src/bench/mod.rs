@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use cairn_host::packages::{self, BENCH, GUEST, QEMU};
-use cairn_tests::{Lab, MIB, Vm};
+use cairn_tests::{Lab, MIB, Nic, Vm};
 use clap::{ValueEnum, value_parser};
 
 use report::{Column, Report};
@@ -122,7 +122,7 @@ pub fn run(mut options: Options) -> Result<()> {
 /// The median of nine boots.
 fn boot_time() -> Duration {
     let lab = Lab::new();
-    let vm = Vm::new().memory_mib(128).disks(&lab.disks(4, 1024 * MIB));
+    let vm = Vm::new().memory_mib(128).nic(Nic::tap(link::TAP)).disks(&lab.disks(4, 1024 * MIB));
     vm.boot().run("volume create v raid5 d0 d1 d2 d3");
     let mut times = [(); 9].map(|()| vm.boot().started.elapsed());
     times.sort();
