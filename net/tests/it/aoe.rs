@@ -3,11 +3,10 @@ use std::time::Duration;
 
 use cairn_block::{Allow, Protocol, Span};
 use cairn_net::{Event, NullVolume};
-use cairn_sim::{Rng, seeds};
+use cairn_sim::{Rng, Seen, random_bytes, seeds};
 
 use crate::aoe_client::*;
 use crate::nbd_client::number;
-use crate::volume::{Seen, random_bytes};
 
 const GOOD: Result<(u8, u8), u8> = Ok((0x40, 0));
 

@@ -4,9 +4,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cairn_block::{Export, Protocol};
+use cairn_sim::MemoryVolume;
 
 use crate::lan::{Lan, Plug};
-use crate::volume::MemoryVolume;
 
 pub const ATA: u8 = 0;
 pub const CONFIG: u8 = 1;

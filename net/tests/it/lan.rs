@@ -9,10 +9,9 @@ use std::time::Duration;
 
 use cairn_block::{BufPool, Instant, Mac, Nic, NicInfo, TcpOffload};
 use cairn_net::{Addressing, Event, Network, NetworkConfig, NicId, NicSettings};
-use cairn_sim::Rng;
+use cairn_sim::{MemoryVolume, Rng};
 
 use crate::allocations;
-use crate::volume::MemoryVolume;
 
 const RING_FRAMES: usize = 32;
 const TURN: Duration = Duration::from_micros(20);

@@ -10,4 +10,3 @@ mod nbd;
 mod nbd_client;
 mod remote;
 mod stack;
-mod volume;

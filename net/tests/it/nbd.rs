@@ -2,11 +2,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cairn_block::{Allow, Mac, Span};
-use cairn_sim::{Rng, seeds};
-use cairn_stream::{Flow, TcpServer};
+use cairn_sim::{Rng, Seen, random_bytes, seeds};
+use cairn_stream::{ConnectionId, Ends, Flow, TcpServer};
 
 use crate::nbd_client::*;
-use crate::volume::{Seen, random_bytes};
 
 const EPERM: u64 = 1;
 const EIO: u64 = 5;
@@ -327,4 +326,16 @@ fn after_any_mangled_session_the_next_client_is_served() {
         // Only an untouched budget lets it through in one piece.
         assert_eq!(bench.volume.log.take(), [Seen::Read(Span::new(0, MIB as u64))]);
     });
+}
+
+#[test]
+fn hosts_that_may_use_no_export_cannot_crowd_out_those_that_may() {
+    let mut bench = Bench::new(MIB, MIB, 0);
+    bench.change_export(|export| export.allow = vec![Allow::Mac(PEER_MAC)]);
+    let address = "10.0.0.7:4000".parse().unwrap();
+    let stranger = Ends { local: address, peer: address, peer_mac: Mac([2; 6]) };
+    let admitted = (100..200).filter(|&id| bench.server.accept(ConnectionId(id), stranger, bench.now));
+    assert_eq!(admitted.count(), 16);
+    let client = bench.connect(false);
+    assert_eq!(bench.ask(client, READ, 0, 0, 512), Ok(bench.volume.slice(0, 512)));
 }

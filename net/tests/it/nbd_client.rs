@@ -6,10 +6,8 @@ use std::time::Duration;
 
 use cairn_block::{BufPool, Export, Instant, Mac, Protocol};
 use cairn_net::NbdServer;
-use cairn_sim::Rng;
+use cairn_sim::{MemoryVolume, Rng};
 use cairn_stream::{ConnectionId, Ends, Flow, Pipe, TcpServer};
-
-use crate::volume::MemoryVolume;
 
 pub const MIB: usize = 1 << 20;
 pub const PEER_MAC: Mac = Mac([2, 0, 0, 0, 0, 9]);

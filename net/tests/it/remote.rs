@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use cairn_block::{Buf, Ccb, Disk, DiskOp, Export, IoError, Protocol, Span};
 use cairn_net::{Event, NetError, NullVolume, Remote};
-use cairn_sim::seeds;
+use cairn_sim::{MemoryVolume, Seen, random_bytes, seeds};
 
 use crate::aoe_client::protocol;
 use crate::lan::Lan;
-use crate::volume::{MemoryVolume, Seen, random_bytes};
 
 const SIZE: usize = 2 << 20;
 const NBD: &str = "nbd://10.0.0.2/v";

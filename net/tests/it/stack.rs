@@ -6,13 +6,12 @@ use std::time::Duration;
 
 use cairn_block::{Instant, Protocol};
 use cairn_net::{Addressing, Event, NetError, NicId, NicSettings, ServerId};
-use cairn_sim::{Rng, seeds};
+use cairn_sim::{MemoryVolume, Rng, seeds};
 use cairn_stream::{ConnectionId, Ends, Flow, Shared, Stream, TcpServer, UdpService};
 use smoltcp::wire::{Ipv4Packet, TcpPacket};
 
 use crate::lan::Lan;
 use crate::nbd_client::{READ, opening, request};
-use crate::volume::MemoryVolume;
 
 /// What the server sends before the data of a first simple read.
 const PRELUDE_BYTES: usize = 18 + 32 + 34 + 20 + 16;

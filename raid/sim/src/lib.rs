@@ -6,8 +6,10 @@ mod machine;
 mod media;
 mod model;
 mod rng;
+mod volume;
 
 pub use disk::{Counters, Faults, SimDisk};
 pub use machine::{Machine, PowerCut};
 pub use model::{Model, Version};
 pub use rng::{Rng, seeds};
+pub use volume::{MemoryVolume, Seen, random_bytes};

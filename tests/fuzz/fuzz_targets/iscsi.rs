@@ -2,7 +2,8 @@
 #![no_main]
 
 use cairn_block::{Chap, Protocol};
-use cairn_fuzz::{converse, memory::Memory, padded, pool, records};
+use cairn_fuzz::{converse, padded, pool, records};
+use cairn_sim::MemoryVolume;
 use cairn_stream::TcpServer;
 
 fn pdu(header: &[u8], data: &[u8]) -> Vec<u8> {
@@ -27,12 +28,12 @@ fn framed(record: &[u8]) -> Vec<u8> {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [mode, piece, rest @ ..] = input else { return };
-    let volume = Memory::new(64 << 10);
-    let mut guarded = volume.export("chap");
+    let volume = MemoryVolume::prompt(64 << 10);
     let chap = |secret: &str| Some(Chap { user: "u".into(), secret: secret.into() });
-    guarded.protocol = Protocol::Iscsi { chap: chap("a"), mutual_chap: chap("b"), initiators: Vec::new() };
+    let iscsi = |chap, mutual_chap| Protocol::Iscsi { chap, mutual_chap, initiators: Vec::new() };
+    let guarded = volume.export("chap", iscsi(chap("a"), chap("b")));
     let mut target = cairn_iscsi::Target::new(pool(), [0; 32]);
-    target.set_exports(&[volume.export("open"), guarded]);
+    target.set_exports(&[volume.export("open", iscsi(None, None)), guarded]);
     let pdus = || records(rest).flat_map(framed).collect();
     let parts = match mode % 5 {
         0 => vec![rest.to_vec()],

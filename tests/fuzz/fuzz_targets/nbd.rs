@@ -1,8 +1,9 @@
 //! The NBD server: negotiation and transmission.
 #![no_main]
 
-use cairn_block::{Export, Protocol};
-use cairn_fuzz::{converse, memory::Memory, padded, pool, records};
+use cairn_block::Protocol;
+use cairn_fuzz::{converse, padded, pool, records};
+use cairn_sim::MemoryVolume;
 use cairn_stream::TcpServer;
 
 const FLAGS: &[u8] = &[0, 0, 0, 3];
@@ -15,7 +16,7 @@ fn option(code: u8, data: &[u8]) -> Vec<u8> {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [mode, piece, rest @ ..] = input else { return };
     let mut server = cairn_net::NbdServer::new(pool());
-    server.set_exports(&[Export { protocol: Protocol::Nbd, ..Memory::new(64 << 10).export("v") }]);
+    server.set_exports(&[MemoryVolume::prompt(64 << 10).export("v", Protocol::Nbd)]);
     let structured = [option(8, &[]), option(10, b"\0\0\0\x01v\0\0\0\x01\0\0\0\x0fbase:allocation")].concat();
     let go = option(7, b"\0\0\0\x01v\0\0");
     let requests = || {

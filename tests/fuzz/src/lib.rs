@@ -8,10 +8,6 @@ pub mod bench;
 pub mod foreign_rig;
 #[path = "../../../net/tests/it/lan.rs"]
 pub mod lan;
-#[path = "../../../net/iscsi/tests/it/volume.rs"]
-pub mod memory;
-#[path = "../../../net/tests/it/volume.rs"]
-pub mod volume;
 
 use cairn_block::{BufPool, Instant, Mac};
 use cairn_stream::{ConnectionId, Ends, Flow, MIN_BUFFER_BYTES, Pipe, TcpServer};

@@ -4,7 +4,7 @@ use cairn_scsi::Command;
 use cairn_stream::TcpServer;
 use md5::{Digest, Md5};
 
-use crate::rig::{NAMES, NO_TAG, Pdu, Rig};
+use crate::rig::{NAMES, NO_TAG, OPEN, Pdu, Rig};
 
 const SECRET: &str = "initiator-secret";
 const MUTUAL_SECRET: &str = "the-targets-secret";
@@ -100,7 +100,7 @@ fn mutual_chap_proves_the_target_and_resists_reflection() {
 #[test]
 fn discovery_lists_what_the_initiator_may_use_over_several_pdus() {
     let mut rig = Rig::new();
-    let mut exports: Vec<_> = (0..30).map(|index| rig.volume.export(&format!("v{index}"))).collect();
+    let mut exports: Vec<_> = (0..30).map(|index| rig.volume.export(&format!("v{index}"), OPEN)).collect();
     exports[3].allow = vec![Allow::Prefix { address: [192, 0, 2, 8].into(), bits: 29 }];
     exports[4].protocol = Protocol::Iscsi { chap: None, mutual_chap: None, initiators: vec!["iqn.b".into()] };
     exports[5].protocol = Protocol::Nbd;
@@ -176,8 +176,8 @@ fn a_new_login_ends_the_old_session_before_its_writes_can_land() {
 #[test]
 fn sessions_outlive_an_unchanged_export_only() {
     let mut rig = Rig::new();
-    let (link, mut export) = (rig.log_in(""), rig.volume.export("disk"));
-    rig.target.set_exports(&[rig.volume.export("other"), export.clone()]);
+    let (link, mut export) = (rig.log_in(""), rig.volume.export("disk", OPEN));
+    rig.target.set_exports(&[rig.volume.export("other", OPEN), export.clone()]);
     assert_eq!(rig.run(link, Command::TestUnitReady, &[]), Ok(vec![]));
     export.allow = vec![Allow::Prefix { address: [10, 0, 0, 0].into(), bits: 8 }];
     rig.target.set_exports(&[export]);

@@ -5,4 +5,3 @@ mod mutation;
 mod rig;
 mod scsi;
 mod session;
-mod volume;

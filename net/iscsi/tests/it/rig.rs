@@ -5,16 +5,16 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cairn_block::{BufPool, Export, Instant, Mac};
+use cairn_block::{BufPool, Export, Instant, Mac, Protocol, Span};
 use cairn_iscsi::Target;
 use cairn_kernels::crc32c;
 use cairn_scsi::{Blocks, Command, Sense};
+use cairn_sim::{MemoryVolume, Seen};
 use cairn_stream::{ConnectionId, Ends, Flow, MIN_BUFFER_BYTES, Pipe, TcpServer};
-
-use crate::volume::Memory;
 
 pub const NAMES: &str = "InitiatorName=iqn.2000-01.test:a TargetName=iqn.2026-12.local.cairn:disk";
 pub const VOLUME_BYTES: usize = 8 << 20;
+pub const OPEN: Protocol = Protocol::Iscsi { chap: None, mutual_chap: None, initiators: Vec::new() };
 pub const NO_TAG: u32 = u32::MAX;
 
 #[derive(Clone, Debug)]
@@ -128,7 +128,7 @@ impl Link {
 
 pub struct Rig {
     pub target: Target,
-    pub volume: Rc<Memory>,
+    pub volume: Rc<MemoryVolume>,
     pub pool: BufPool,
     pub links: Vec<Link>,
     now: Instant,
@@ -140,8 +140,8 @@ impl Rig {
     }
 
     pub fn with(adjust: impl FnOnce(&mut Export)) -> Self {
-        let (pool, volume) = (BufPool::new(6 << 20), Memory::new(VOLUME_BYTES));
-        let (mut target, mut export) = (Target::new(pool.clone(), [7; 32]), volume.export("disk"));
+        let (pool, volume) = (BufPool::new(6 << 20), MemoryVolume::prompt(VOLUME_BYTES));
+        let (mut target, mut export) = (Target::new(pool.clone(), [7; 32]), volume.export("disk", OPEN));
         adjust(&mut export);
         target.set_exports(&[export]);
         Self { target, volume, pool, links: Vec::new(), now: Instant::ZERO }
@@ -256,8 +256,19 @@ impl Rig {
         self.outcome(link)
     }
 
+    /// What the volume has been asked since the last call, with `!` for FUA.
     pub fn requests(&self) -> Vec<String> {
-        self.volume.log.take()
+        let describe = |seen| {
+            let (kind, span, fua) = match seen {
+                Seen::Read(span) => ("Read", span, false),
+                Seen::Write(span, fua) => ("Write", span, fua),
+                Seen::Flush => ("Flush", Span::default(), false),
+                Seen::Trim(span, fua) => ("Trim", span, fua),
+                Seen::Zero { span, fua, .. } => ("Zero", span, fua),
+            };
+            format!("{kind} {}+{}{}", span.offset, span.len, if fua { "!" } else { "" })
+        };
+        self.volume.log.take().into_iter().map(describe).collect()
     }
 }
 

@@ -137,7 +137,7 @@ fn a_reservation_keeps_others_out_until_its_holder_leaves() {
 fn of_two_initiators_that_compare_and_write_at_once_only_one_wins() {
     let mut rig = Rig::new();
     let links = [rig.log_in(""), rig.log_in("")];
-    rig.volume.holding.set(true);
+    rig.volume.paused.set(true);
     for link in links {
         let data = [[0; 512], [link as u8 + 1; 512]].concat();
         rig.send(
@@ -145,7 +145,7 @@ fn of_two_initiators_that_compare_and_write_at_once_only_one_wins() {
             Pdu::command(1, Command::CompareAndWrite { blocks: ONE, fua: false }, 1024, 0).carrying(&data),
         );
     }
-    rig.volume.release();
+    rig.volume.resume();
     assert_eq!(links.map(|link| rig.outcome(link)), [Ok(vec![]), Err(Sense::MISCOMPARE.at(0))]);
     assert_eq!(rig.requests(), ["Read 512+512", "Write 512+512", "Read 512+512"]);
 }

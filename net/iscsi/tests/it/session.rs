@@ -81,12 +81,12 @@ fn data_that_breaks_the_sequence_closes_the_connection_and_writes_nothing() {
 fn the_window_closes_while_the_volume_is_busy_and_commands_beyond_it_are_dropped() {
     let mut rig = Rig::new();
     let link = rig.log_in("");
-    rig.volume.holding.set(true);
+    rig.volume.paused.set(true);
     (0..=COMMAND_WINDOW).for_each(|tag| rig.send(link, Pdu::read(tag, 0, 1)));
     assert_eq!(rig.requests().len(), COMMAND_WINDOW as usize);
     let pong = rig.ask(link, Pdu::new(0x40, 0x80, 500).with(20, NO_TAG).carrying(b"hello"));
     assert_eq!((pong.text().as_str(), pong.get(32).wrapping_add(1)), ("hello", pong.get(28)));
-    rig.volume.release();
+    rig.volume.resume();
     rig.settle();
     let last = rig.links[link].inbox.pop_back().unwrap();
     assert_eq!(last.get(24).wrapping_sub(pong.get(24)), COMMAND_WINDOW);
@@ -108,11 +108,11 @@ fn a_read_waits_for_an_earlier_write_that_it_overlaps() {
 fn an_abort_is_answered_only_once_the_write_can_no_longer_land() {
     let mut rig = Rig::new();
     let link = rig.log_in("");
-    rig.volume.holding.set(true);
+    rig.volume.paused.set(true);
     rig.send(link, Pdu::write(1, 0, 1).carrying(&[1; 512]));
     rig.send(link, manage(1, 1));
     assert!(rig.links[link].inbox.is_empty());
-    rig.volume.release();
+    rig.volume.resume();
     assert_eq!(rig.next(link).header[..3], [0x22, 0x80, 0]);
     assert_eq!(rig.ask(link, manage(1, 1)).header[..3], [0x22, 0x80, 1], "no such task now");
 
@@ -219,4 +219,17 @@ fn deep_queues_of_large_writes_match_a_model() {
         assert!(*rig.volume.bytes.borrow() == model, "seed {seed}");
         assert_eq!(rig.pool.free_bytes(), rig.pool.capacity());
     }
+}
+
+#[test]
+fn initiators_that_stop_reading_leave_a_third_of_the_pool_to_newcomers() {
+    let mut rig = Rig::new();
+    for _ in 0..6 {
+        let deaf = rig.log_in("");
+        rig.links[deaf].is_deaf = true;
+        (0..20).for_each(|tag| rig.send(deaf, Pdu::read(tag, 0, 256)));
+    }
+    let newcomer = rig.log_in("");
+    rig.send(newcomer, Pdu::read(1, 0, 2048));
+    assert_eq!(rig.outcome(newcomer).unwrap().len(), 1 << 20);
 }

@@ -1,4 +1,4 @@
-//! A volume in memory that answers when told to, in any order.
+//! A volume in memory, for testing the protocols.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -6,7 +6,8 @@ use std::rc::Rc;
 use cairn_block::{
     Export, IoError, IoResult, MAX_TRANSFER, Outcome, Protocol, Reply, Request, SECTOR, Span, Volume,
 };
-use cairn_sim::Rng;
+
+use crate::Rng;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seen {
@@ -23,9 +24,12 @@ pub struct MemoryVolume {
     pub log: RefCell<Vec<Seen>>,
     /// Reads that touch this range fail.
     pub damaged: Cell<Span>,
+    /// Every request fails like this.
+    pub failure: Cell<Option<IoError>>,
     pub congested: Cell<bool>,
     /// While set, no answer is given.
     pub paused: Cell<bool>,
+    is_prompt: bool,
     answers: RefCell<Vec<(Reply, IoResult)>>,
 }
 
@@ -36,8 +40,14 @@ pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
 }
 
 impl MemoryVolume {
+    /// It holds random bytes, and keeps its answers until [`answer`](Self::answer) is called.
     pub fn new(size: usize) -> Rc<Self> {
         Rc::new(Self { bytes: RefCell::new(random_bytes(size as u64, size)), ..Self::default() })
+    }
+
+    /// It holds zeros, and answers at once unless it is paused.
+    pub fn prompt(size: usize) -> Rc<Self> {
+        Rc::new(Self { bytes: RefCell::new(vec![0; size]), is_prompt: true, ..Self::default() })
     }
 
     pub fn export(self: &Rc<Self>, name: &str, protocol: Protocol) -> Export {
@@ -67,7 +77,14 @@ impl MemoryVolume {
         answers.into_iter().map(|(reply, result)| reply.send(result)).count() != 0
     }
 
+    /// Ends a pause, and sends the answers that wait, in order.
+    pub fn resume(&self) {
+        self.paused.set(false);
+        self.answers.take().into_iter().for_each(|(reply, result)| reply.send(result));
+    }
+
     fn execute(&self, request: Request) -> IoResult {
+        self.failure.get().map_or(Ok(()), Err)?;
         let (span, mut bytes) = (request.span().unwrap_or_default(), self.bytes.borrow_mut());
         assert!((span.offset | span.len).is_multiple_of(SECTOR as u64), "{request:?} is not aligned");
         assert!(span.end() <= bytes.len() as u64, "{request:?} is past the end");
@@ -120,5 +137,8 @@ impl Volume for MemoryVolume {
     fn submit(&self, request: Request, reply: Reply) {
         let result = self.execute(request);
         self.answers.borrow_mut().push((reply, result));
+        if self.is_prompt && !self.paused.get() {
+            self.resume();
+        }
     }
 }
