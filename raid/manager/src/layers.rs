@@ -133,7 +133,7 @@ impl Manager {
 
     /// Gives the gateway the root that it should have now, and announces a change of state.
     pub(crate) fn refresh(&self, volume: &Volume) {
-        volume.observe();
+        volume.has_served.update(|has_served| has_served || volume.is_running());
         let root = self.stack(volume, Tier::ALL.len());
         if root.is_some() != volume.gateway.root().is_some() {
             self.touch();

@@ -172,7 +172,6 @@ impl Manager {
                 self.on_event(&volume, event);
             }
             if changed {
-                volume.observe();
                 self.wake_supervisor();
             }
         }

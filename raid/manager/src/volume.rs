@@ -34,8 +34,6 @@ pub struct Volume {
     assembly: RefCell<Option<Assembly>>,
     /// It has served since it was started, so requests may as well wait for it when it does not.
     pub has_served: Cell<bool>,
-    /// The members that were current when it last served.
-    trusted: RefCell<Vec<MemberId>>,
     /// Members that failed on these disks, and are not tried again while the rest suffice.
     pub put_out: RefCell<BTreeSet<(MemberId, u64)>>,
     /// In a conflict: its sides, and the one that is being served read-only.
@@ -93,28 +91,10 @@ impl Volume {
         }
     }
 
-    /// Notes who is current, for a time when the disks that could tell are gone.
-    pub fn observe(&self) {
-        if self.is_running() {
-            self.has_served.set(true);
-            let status = self.native.status();
-            let (current, others): (Vec<_>, Vec<_>) = status
-                .members
-                .iter()
-                .map(|member| member.id)
-                .partition(|&id| member_state(&status, id) == MemberState::Current);
-            if self.native.can_run_without(&others) {
-                self.trusted.replace(current);
-            }
-        }
-    }
-
-    /// Stops the engine, after which neither it nor we remember who was current.
+    /// Stops the engine, which thereby forgets who was current.
     pub async fn forget_and_stop(&self) -> core::result::Result<(), IoError> {
         self.assembly.take();
-        let stopped = self.native.stop().await;
-        self.trusted.take();
-        stopped
+        self.native.stop().await
     }
 }
 
@@ -179,7 +159,6 @@ impl Manager {
                     layers: RefCell::default(),
                     assembly: RefCell::default(),
                     has_served: Cell::new(false),
-                    trusted: RefCell::default(),
                     put_out: RefCell::default(),
                     inspection: RefCell::default(),
                     failure: RefCell::default(),
@@ -235,10 +214,7 @@ impl Manager {
         {
             column.retain(|member| shape.subdisk(member.id).role != Role::Retired || is_usable(member.id));
         }
-        // A member that left early cannot know that it is stale. We do, so it does not serve alone.
-        let trusted = volume.trusted.borrow();
-        let mut known = trusted.iter().filter(|&&id| shape.has(id)).peekable();
-        if (known.peek().is_some() && !known.any(|&id| is_usable(id))) || self.divergence(volume).is_some() {
+        if self.divergence(volume).is_some() {
             usable.clear();
         }
         (layout, usable)
@@ -246,7 +222,6 @@ impl Manager {
 
     /// Starts or restarts `volume` with `shape`, which need not be the recorded one.
     pub(crate) async fn configure(&self, volume: &Volume, shape: &Shape) {
-        volume.observe();
         let (layout, usable) = self.assembly(volume, shape);
         if !volume.is_running() {
             volume.put_out.take();
