@@ -217,7 +217,7 @@ impl Manager {
         id
     }
 
-    pub(crate) fn random(&self) -> u64 {
+    pub fn random(&self) -> u64 {
         self.0.random.borrow_mut().next_u64()
     }
 

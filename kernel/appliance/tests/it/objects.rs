@@ -89,3 +89,16 @@ fn a_store_goes_back_with_its_volume() {
     assert_eq!(bench.column("object list p/1", "id"), ["1", "2"]);
     assert_eq!(bench.fills("vm", 0..3), Ok(vec![1, 1, 0]));
 }
+
+#[test]
+fn a_disk_whose_object_was_rolled_away_does_not_take_a_new_one_with_its_id() {
+    let mut bench = Bench::boot(&disks(1, 96));
+    store(&mut bench, "concat d0");
+    bench.run("snapshot create p before");
+    assert_eq!(bench.run("object create p/1 size=4M name=vm"), "p/1/1\n");
+    bench.run("snapshot rollback before --yes");
+    assert_eq!(bench.run("object create p/1 size=4M"), "p/1/1\n");
+    bench.idle(std::time::Duration::from_secs(5));
+    assert!(!bench.column("volume list", "name").contains(&"vm".into()));
+    assert!(bench.run("status").contains("disk vm has lost its object"));
+}

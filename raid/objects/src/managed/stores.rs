@@ -224,6 +224,8 @@ impl StoreKeeper {
             let gateway = manager.gateway(id).filter(|gateway| serves && gateway.root().is_some())?;
             match Store::open(&self.0.context, Rc::new(gateway)).await {
                 Ok(store) => {
+                    // Only a store that has closed again can refuse, and that makes no objects.
+                    _ = store.skip_serials(manager.random() as u32).await;
                     self.0.faults.borrow_mut().remove(&id);
                     self.0.open.borrow_mut().insert(id, Rc::new(Open { store, disks: RefCell::default() }));
                 }

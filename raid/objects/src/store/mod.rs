@@ -186,6 +186,16 @@ impl Store {
         }
     }
 
+    /// Leaves `count` serial numbers unused. A store that has been rolled back would otherwise give
+    /// out again those that it gave before, and a new object would pass for an old one.
+    pub async fn skip_serials(&self, count: u32) -> Result<(), Error> {
+        self.locked(async |state| {
+            state.roots.sequence = state.roots.sequence.get().wrapping_add(count.into()).into();
+            Ok(())
+        })
+        .await
+    }
+
     pub fn id(&self) -> [u8; 16] {
         self.0.id
     }
