@@ -64,6 +64,15 @@ pub static NOUN: Noun = Noun {
             examples: &["snapshot delete monday --yes"],
             run: |call| Box::pin(delete(call)),
         },
+        Command {
+            name: "snapshot clear",
+            usage: "VOLUME [--yes]",
+            summary: "Delete all of a volume's snapshots",
+            details: "This works even if their room is lost. A rollback that cannot finish is given up: the \
+                      volume serves again, with some blocks from the snapshot and some from after it.",
+            examples: &["snapshot clear tank --yes"],
+            run: |call| Box::pin(clear(call)),
+        },
     ],
 };
 
@@ -135,4 +144,12 @@ async fn delete(call: &Call) -> Outcome {
         call.confirm(format_args!("This destroys snapshot {} of volume {volume}.", snapshot.name)).await?;
     }
     Ok(call.system.snapshots.delete(call.arg(0)).await?)
+}
+
+async fn clear(call: &Call) -> Outcome {
+    let (keeper, volume) = (&call.system.snapshots, call.arg(0));
+    let (_, is_rolling_back) = keeper.check_clear(volume)?;
+    let note = if is_rolling_back { " It stays partly rolled back, so check its file system." } else { "" };
+    call.confirm(format_args!("This destroys all snapshots of volume {volume}.{note}")).await?;
+    Ok(keeper.clear(volume).await?)
 }

@@ -158,3 +158,31 @@ fn a_power_cut_in_any_command_leaves_the_old_state_or_the_new() {
         assert!(fills == [1, 1] || fills == [2, 2], "{fills:?}");
     });
 }
+
+#[test]
+fn a_rollback_whose_room_is_lost_can_be_given_up() {
+    // The volume fills its drive, so the room goes on the other.
+    let disks = [SimDisk::new("d0", 32 << 20), SimDisk::new("d1", 64 << 20)];
+    let mut bench = Bench::boot(&disks);
+    bench.run("volume create v concat d0");
+    bench.run("volume create other concat d1 size=1M");
+    bench.refuse("snapshot clear v --yes", "has no snapshots");
+    bench.fill("v", 0..8, 1);
+    bench.run("snapshot create v s size=16M");
+    bench.fill("v", 0..8, 2);
+    bench.cut_power_after(40);
+    assert!(bench.press("snapshot rollback s --yes\r").is_err());
+    drop(bench);
+
+    let mut bench = Bench::boot(&disks[..1]);
+    assert_eq!(bench.fills("v", 7..8), Err(IoError::Offline));
+    assert!(bench.run("status").contains("`snapshot clear v`"));
+    assert!(bench.run("snapshot clear v\ryes").contains("partly rolled back"));
+    bench.fill("v", 0..1, 3);
+    drop(bench);
+
+    // The room's return must not finish the rollback over what has been written since.
+    let mut bench = Bench::boot(&disks);
+    assert_eq!((bench.fills("v", 0..1), bench.fills("v", 7..8)), (Ok(vec![3]), Ok(vec![2])));
+    assert!(bench.json("snapshot list").is_empty());
+}

@@ -430,6 +430,29 @@ impl SnapshotKeeper {
         manager.forget_exports(derive_id(active.companion, snapshot.id)).await
     }
 
+    /// The volume that [`clear`](Self::clear) would act on, and whether a rollback of it is unfinished.
+    pub fn check_clear(&self, volume: &str) -> Result<(VolumeId, bool)> {
+        let (manager, id) = (&self.0.manager, self.0.manager.volume_id(volume)?);
+        match manager.attachment(id, tag()) {
+            None => Err(refusal(manager, id, "has no snapshots")),
+            Some(_) if manager.beneath(id, Tier::Snapshot).is_none() => {
+                Err(refusal(manager, id, NOT_RUNNING))
+            }
+            Some(mark) => Ok((id, matches!(decode(&mark), Some(Mark::RollingBack(_))))),
+        }
+    }
+
+    /// Ends all of a volume's snapshots, even if their room cannot be read.
+    pub async fn clear(&self, volume: &str) -> Result<()> {
+        let (id, _) = self.check_clear(volume)?;
+        self.exclusively(id, async {
+            // A rollback that is still trying would set its mark again when it ends.
+            self.withdraw(id).await;
+            self.dismantle(id).await
+        })
+        .await
+    }
+
     pub async fn roll_back(&self, name: &str) -> Result<()> {
         let (active, snapshot) = self.find(name)?;
         Ok(active.snapshots.roll_back(&snapshot).await?)

@@ -64,7 +64,12 @@ impl SnapshotKeeper {
                 add(Severity::Warning, low_room(&name, room));
             }
             if matches!(active.snapshots.mark(), Mark::RollingBack(_)) {
-                add(Severity::Error, format!("volume {name} serves nothing until its rollback is finished"));
+                add(
+                    Severity::Error,
+                    format!(
+                        "volume {name} serves nothing until its rollback is finished, or given up with `snapshot clear {name}`"
+                    ),
+                );
             }
             for snapshot in active.snapshots.known().iter().filter(|snapshot| snapshot.is_lost()) {
                 add(
