@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_int, c_void};
 use std::ptr::null_mut;
 
 use cairn_tests::nbd::Request;
-use cairn_tests::{Bus, Cairn, Disk, KIB, Lab, MIB, Vm, host, object, pattern};
+use cairn_tests::{Bus, Cairn, Disk, KIB, Lab, MIB, Page, Vm, host, object, pattern};
 
 const PASSPHRASE: &str = "gr\u{fc}ne Wiese \u{1f511} \"quoted\" a=b";
 const CHEAP: &str = "memory=1M time=1";
@@ -23,10 +23,10 @@ fn master_key(recovery_key: &str) -> String {
 
 fn data_key_by_openssl(recovery_key: &str) -> String {
     let key = format!("hexkey:{}", master_key(recovery_key));
-    let options = ["digest:SHA512", "mode:EXPAND_ONLY", &key, "info:cairn aes-256-xts key 0"];
-    let options = options.iter().flat_map(|option| ["-kdfopt", option]);
-    let arguments: Vec<&str> = ["kdf", "-keylen", "64"].into_iter().chain(options).chain(["HKDF"]).collect();
-    host("openssl", &arguments).trim().replace(':', "").to_lowercase()
+    host("sh", &["-c", &Page::read("encryption.md").block("openssl kdf").replace("hexkey:M", &key)])
+        .trim()
+        .replace(':', "")
+        .to_lowercase()
 }
 
 /// The `openssl` command has no XTS, so this calls its library.

@@ -3,7 +3,9 @@
 use std::fs;
 
 use cairn_host::qemu::{UEFI_FIRMWARE, escape};
-use cairn_tests::{Bus, Disk, Lab, MIB, Machine, USER_NET_GUEST, Vm, host, kernel, object, soak, wait_for};
+use cairn_tests::{
+    Bus, Disk, Lab, MIB, Machine, Page, USER_NET_GUEST, Vm, host, kernel, object, soak, wait_for,
+};
 use font8x8::legacy::BASIC_LEGACY as GLYPHS;
 
 fn image(lab: &Lab, command_line: &str) -> Disk {
@@ -115,9 +117,8 @@ fn it_boots_by_pxe_as_the_manual_says() {
     let root = lab.path("tftp");
     host("grub-mknetdir", &["--locales=", "--fonts=", &format!("--net-directory={}", root.display())]);
     fs::copy(kernel(), root.join("cairn.elf")).unwrap();
-    let manual = include_str!("../../docs/install.md");
-    let config = manual.split("```").find(|block| block.contains("multiboot2 /cairn.elf")).unwrap();
-    fs::write(root.join("boot/grub/grub.cfg"), config).unwrap();
+    fs::write(root.join("boot/grub/grub.cfg"), Page::read("install.md").block("multiboot2 /cairn.elf"))
+        .unwrap();
     let server = format!("user,id=lan,restrict=on,tftp={},bootfile=boot/grub/i386-pc/core.0", escape(&root));
     let vm =
         Vm::new().no_kernel().no_nic().args(&["-netdev", &server, "-device", "e1000,netdev=lan,bootindex=0"]);

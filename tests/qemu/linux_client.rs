@@ -1,6 +1,6 @@
 //! The Linux kernel's own AoE and NBD clients, and aoetools, on a cable to the appliance.
 
-use cairn_tests::{Lab, Linux, MIB, Nic, Vm, host, soak};
+use cairn_tests::{Lab, Linux, MIB, Nic, Page, Vm, host, soak};
 
 // Programs that Busybox also has are named in full, because its shell prefers its own.
 
@@ -66,8 +66,10 @@ fn linux_keeps_ext4_over_aoe_at_both_mtus_and_over_nbd() {
     linux.sh("aoecfg -t 1 -c set -s shelf-label 5 1 eth0");
     cairn.await_event("set the AoE config string");
 
+    let example = Page::read("connecting.md").code("modprobe nbd").replace("192.168.1.20", "10.9.0.1");
+    let example = example.replace("nbd-client", "/usr/sbin/nbd-client").replace("tank", "v");
+    linux.sh(&format!("{example}\ne2fsck -f -n /dev/nbd0"));
     let attach = "/usr/sbin/nbd-client 10.9.0.1 /dev/nbd0 -N v -C 2";
-    linux.sh(&format!("modprobe nbd nbds_max=1\n{attach}\ne2fsck -f -n /dev/nbd0"));
     let reattach =
         format!("/usr/sbin/nbd-client -d /dev/nbd0\nawait test ! -e /sys/block/nbd0/pid\nawait {attach}");
     survives_mkfs_copy_remount_and_fsck(&mut linux, "/dev/nbd0", &reattach);

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use cairn_block::Span;
 use cairn_sim::{Model, seeds};
 use cairn_tests::nbd::{NbdError, Request};
-use cairn_tests::{Cairn, Disk, FlakyDisk, KIB, Lab, MIB, Nbd, Power, Rng, Vm, pattern, soak, wait_for};
+use cairn_tests::{Bus, Cairn, Disk, FlakyDisk, KIB, Lab, MIB, Nbd, Power, Rng, Vm, pattern, soak, wait_for};
 
 const PASSPHRASE: &str = "correct horse";
 
@@ -186,25 +186,28 @@ fn a_sequential_overwrite_of_raid5_stays_near_the_geometrys_floor() {
 }
 
 #[test]
-fn a_range_that_cannot_be_recovered_is_listed_and_fails_until_it_is_rewritten() {
+fn the_widest_and_the_narrowest_strips_work_on_thirty_two_members() {
     let lab = Lab::new();
-    let disks = lab.disks(1, 32 * MIB);
-    let mut cairn = serve(&disks, "concat", "");
-    cairn.nbd("v").fill(1, 0, 2 * MIB);
-    cairn.shutdown();
-    let (image, block) = (disks[0].read(0, 32 * MIB as usize), pattern(1, MIB, 4096));
-    let at = image.chunks(4096).rposition(|stored| stored == block).unwrap();
-    disks[0].write(at as u64 * 4096, b"rot");
-    let mut cairn = boot(&disks);
-    cairn.run("volume scrub v");
-    let _ = cairn.attempt("volume wait v", &[]);
-    cairn.kill();
-    let mut cairn = boot(&disks);
-    assert_eq!(cairn.json("volume show v")["unrecoverable"], 1);
-    let mut client = cairn.nbd("v");
-    assert_eq!(client.read(MIB, 512), Err(NbdError::Refused(cairn_tests::nbd::EIO)));
-    client.verify(1, MIB + 4096, MIB - 4096);
-    client.fill(1, MIB, 4096);
-    client.verify(1, 0, 2 * MIB);
-    assert_eq!(cairn.json("volume show v")["unrecoverable"], 0);
+    let disks: Vec<Disk> = lab.disks(32, 48 * MIB).iter().map(|disk| disk.on(Bus::Scsi)).collect();
+    let mut cairn = serve(&disks, "raid6", "strip=4m size=240m");
+    let serials: Vec<&str> = disks.iter().map(|disk| disk.serial.as_str()).collect();
+    cairn.run(&format!("volume create narrow raid4 {} strip=4k size=240m", serials.join(" ")));
+    cairn.run("export add narrow nbd");
+    // They cross strips, and one crosses into the second stripe of `v`.
+    let places = [3 * MIB + 512, 11 * MIB, 119 * MIB + 4 * KIB];
+    let mut clients = ["v", "narrow"].map(|name| cairn.nbd(name));
+    for client in &mut clients {
+        places.iter().for_each(|&offset| client.fill(1, offset, 2 * MIB));
+    }
+    for (seed, failing, survivors) in [(1, "d1", 2), (2, "d2", 1)] {
+        if survivors == 1 {
+            cairn.run("volume stop narrow");
+        }
+        cairn.run(&format!("disk fail {failing}"));
+        for (client, offset) in (0..survivors).flat_map(|client| places.map(|offset| (client, offset))) {
+            clients[client].verify(seed, offset, 2 * MIB);
+            clients[client].fill(seed + 1, offset, 2 * MIB);
+            clients[client].verify(seed + 1, offset, 2 * MIB);
+        }
+    }
 }

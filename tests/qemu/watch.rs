@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use cairn_host::Run;
 use cairn_tests::{
-    Cairn, HTTP_PORT, Lab, MIB, Nic, PATIENCE, Vm, WirePort, host, pattern, try_host, wait_for,
+    Cairn, HTTP_PORT, Lab, MIB, Nic, PATIENCE, Page, Vm, WirePort, host, pattern, try_host, wait_for,
 };
 
 const MIB_FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/CAIRN-MIB.txt");
@@ -74,6 +74,9 @@ fn the_page_the_metrics_and_the_health_route_follow_a_failure() {
     cairn.run("disk fail d1");
     let (status, problems) = fetch(&cairn, "GET", "/health").unwrap();
     assert!(status == 503 && problems.contains("degraded"), "{problems}");
+    let manual = Page::read("monitoring.md");
+    let probe = manual.block("curl").trim().replace("http://192.168.1.10", &url(&cairn, ""));
+    assert!(host("env", &["no_proxy=*", "sh", "-c", &format!("! {probe}")]).contains("degraded"));
 
     let (_, metrics) = fetch(&cairn, "GET", "/metrics").unwrap();
     fs::write(lab.path("metrics"), &metrics).unwrap();
@@ -84,6 +87,12 @@ fn the_page_the_metrics_and_the_health_route_follow_a_failure() {
         .output()
         .unwrap();
     assert!(verdict.status.success(), "{verdict:?}");
+    fs::write(lab.path("prometheus.yml"), manual.block("scrape_configs")).unwrap();
+    Command::new(promtool.get_program())
+        .args(["check", "config"])
+        .arg(lab.path("prometheus.yml"))
+        .read()
+        .unwrap();
     for line in [
         "cairn_healthy 0\n",
         "cairn_volume_state{volume=\"v\",state=\"degraded\"} 1\n",
@@ -157,15 +166,20 @@ impl Neighbour {
 
     /// Runs an SNMP tool on this machine's behalf: QEMU's restricted network carries no UDP.
     fn snmp(&self, tool: &str, community: &str, patience: &str, rest: &[&str]) -> anyhow::Result<String> {
+        self.relay(|agent| {
+            let options = ["-v2c", "-c", community, "-t", patience, "-r0", "-m", MIB_FILE, "-Os", agent];
+            try_host(tool, &[&options, rest].concat())
+        })
+    }
+
+    /// Gives `tool` an address on loopback that stands for the agent.
+    fn relay(&self, tool: impl FnOnce(&str) -> anyhow::Result<String> + Send) -> anyhow::Result<String> {
         const TURN: Duration = Duration::from_millis(1);
         let relay = UdpSocket::bind("127.0.0.1:0").unwrap();
         relay.set_read_timeout(Some(TURN)).unwrap();
         let agent = relay.local_addr().unwrap().to_string();
-        let arguments =
-            [&["-v2c", "-c", community, "-t", patience, "-r0", "-m", MIB_FILE, "-Os", &agent], rest].concat();
         std::thread::scope(|scope| {
-            let (tool, mut request, mut asker) =
-                (scope.spawn(|| try_host(tool, &arguments)), [0; 1500], None);
+            let (tool, mut request, mut asker) = (scope.spawn(|| tool(&agent)), [0; 1500], None);
             while !tool.is_finished() {
                 if let Ok((len, from)) = relay.recv_from(&mut request) {
                     asker = Some(from);
@@ -251,6 +265,9 @@ fn a_failure_reaches_snmp_and_syslog_stamped_by_a_clock_that_sntp_set() {
     let names =
         |walk: &str| walk.lines().map(|line| line.split(' ').next().unwrap().to_string()).collect::<Vec<_>>();
     assert_eq!(names(&bulk), names(&walk));
+    let example = Page::read("monitoring.md").block("snmpwalk").replace("./CAIRN-MIB.txt", MIB_FILE);
+    let said = neighbour.relay(|agent| try_host("sh", &["-c", &example.replace("192.168.1.10", agent)]));
+    assert!(said.unwrap().contains("cairnHealthy.0"));
     assert!(neighbour.snmp("snmpget", "public", "0.5", &["cairnHealthy.0"]).is_err());
     let refusal = neighbour.snmp("snmpset", "watchword", "30", &["1.3.6.1.2.1.1.5.0", "s", "x"]).unwrap_err();
     assert!(format!("{refusal:#}").contains("noAccess"), "{refusal:#}");

@@ -80,3 +80,23 @@ fn the_pages_on_snapshots_and_objects_can_be_followed() {
     follow("snapshots.md");
     follow("objects.md");
 }
+
+#[test]
+fn every_command_that_a_page_mentions_exists() {
+    let mut mentions = 0;
+    for path in std::fs::read_dir(page("")).unwrap().map(|entry| entry.unwrap().path()) {
+        let text = std::fs::read_to_string(&path).unwrap_or_default();
+        let prose =
+            text.split("```").step_by(2).filter(|_| path.extension().is_some_and(|kind| kind == "md"));
+        for code in prose.flat_map(|prose| prose.split('`').skip(1).step_by(2)) {
+            let [noun, verb, ..] = code.split_whitespace().collect::<Vec<_>>()[..] else { continue };
+            let mut family =
+                commands::all().filter(|command| command.name.starts_with(&format!("{noun} "))).peekable();
+            if family.peek().is_some() && verb.chars().all(|letter| letter.is_ascii_lowercase()) {
+                assert!(family.any(|command| command.verb() == Some(verb)), "{}: `{code}`", path.display());
+                mentions += 1;
+            }
+        }
+    }
+    assert!(mentions > 100);
+}
