@@ -109,7 +109,11 @@ fn lint() -> Result<()> {
         .args(["clippy", "--workspace", "--all-targets"])
         .args(STRICT)
         .run()?;
-    kernel::cargo_on_kernel("clippy", Profile::Dev).args(STRICT).run()
+    kernel::cargo_on_kernel("clippy", Profile::Dev).args(STRICT).run()?;
+    // The fuzz targets are a workspace of their own. Checking them needs no libFuzzer.
+    let fuzz = kernel::workspace().join("tests/fuzz");
+    cargo().current_dir(&fuzz).args(["fmt", "--check"]).run()?;
+    cargo().current_dir(&fuzz).args(["clippy", "--locked", "--no-default-features"]).args(STRICT).run()
 }
 
 fn test(filter: Option<String>) -> Result<()> {
@@ -120,5 +124,7 @@ fn test(filter: Option<String>) -> Result<()> {
         (build_kernel(), linting.join().expect("it only runs programs"))
     });
     let elf = linted.and(elf)?;
-    cargo().env("CAIRN_KERNEL", elf).args(["test", "--workspace", "--no-fail-fast"]).args(filter).run()
+    let mut tests = cargo();
+    tests.env("CAIRN_KERNEL", elf).args(["test", "--workspace", "--no-fail-fast", "--"]).args(filter);
+    tests.args(cairn_tests::soak(None, Some("--include-ignored"))).run()
 }

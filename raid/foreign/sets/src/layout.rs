@@ -24,7 +24,8 @@ impl Level {
 
 /// What a built set holds at byte `offset`.
 pub fn sector_pattern(offset: u64, len: usize) -> Vec<u8> {
-    (offset / 512..(offset + len as u64) / 512).flat_map(|sector| sector.to_le_bytes().repeat(64)).collect()
+    let sectors = offset / 512..(offset + len as u64) / 512;
+    sectors.map(|sector| sector.to_le_bytes().repeat(64)).collect::<Vec<_>>().concat()
 }
 
 /// Bytes under construction.

@@ -1,6 +1,8 @@
 //! The command as a user has it: a copy of the binary, away from the checkout, on disks that the
 //! booted appliance wrote.
 
+mod shipping;
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::Path;
@@ -15,9 +17,13 @@ struct Outcome {
 
 /// `cairn`, in `lab`'s folder, with `input` as its standard input.
 fn command(lab: &Lab, arguments: &str, input: &str) -> Command {
+    command_at(env!("CARGO_BIN_EXE_cairn").as_ref(), lab, arguments, input)
+}
+
+fn command_at(program: &Path, lab: &Lab, arguments: &str, input: &str) -> Command {
     fs::write(lab.path("input"), input).unwrap();
     let mut command = Command::new("timeout");
-    command.arg(PATIENCE.as_secs().to_string()).arg(env!("CARGO_BIN_EXE_cairn")).args(arguments.split('|'));
+    command.arg(PATIENCE.as_secs().to_string()).arg(program).args(arguments.split('|'));
     command.current_dir(lab.path("")).env("XDG_DATA_HOME", lab.path("data"));
     command.stdin(fs::File::open(lab.path("input")).unwrap());
     command
