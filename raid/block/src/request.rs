@@ -10,6 +10,8 @@ pub struct Span {
 }
 
 impl Span {
+    pub const EVERYTHING: Self = Self::new(0, u64::MAX);
+
     pub const fn new(offset: u64, len: u64) -> Self {
         Self { offset, len }
     }

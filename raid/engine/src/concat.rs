@@ -44,7 +44,11 @@ impl Discipline for Concat {
 
     fn traits(&self) -> Traits {
         let each = || self.children.iter().map(|child| child.traits());
-        Traits { thin: each().all(|traits| traits.thin), remote: each().any(|traits| traits.remote) }
+        Traits {
+            thin: each().all(|traits| traits.thin),
+            remote: each().any(|traits| traits.remote),
+            read_only: each().any(|traits| traits.read_only),
+        }
     }
 
     fn load(&self) -> usize {

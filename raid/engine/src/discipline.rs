@@ -20,6 +20,8 @@ pub struct Traits {
     pub thin: bool,
     /// Some of it lies across the network.
     pub remote: bool,
+    /// Some of it is on a write-protected disk.
+    pub read_only: bool,
 }
 
 /// A range of bytes that can be read and written.

@@ -320,7 +320,7 @@ impl Discipline for Drive {
     }
 
     fn traits(&self) -> Traits {
-        Traits { thin: false, remote: self.0.info.remote }
+        Traits { thin: false, remote: self.0.info.remote, read_only: self.0.info.read_only }
     }
 
     fn load(&self) -> usize {

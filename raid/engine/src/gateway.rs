@@ -12,7 +12,6 @@ use crate::{Colliders, Discipline, Io, IoStats, Node, OpStats, Runtime, Ticket, 
 const MAX_WORK_UNITS: usize = 512;
 /// The most that one trim or zeroing asks of the tree at a time, which bounds its fan-out.
 const MAX_STEP_BYTES: u64 = 16 << 20;
-const EVERYTHING: Span = Span::new(0, u64::MAX);
 
 struct Inner {
     runtime: Runtime,
@@ -68,7 +67,7 @@ impl Gateway {
     /// Waits for all earlier requests, and holds back later ones until the ticket is dropped: one
     /// point in the order of writes.
     pub async fn pause(&self) -> Ticket {
-        let ticket = self.0.colliders.enter(EVERYTHING, true);
+        let ticket = self.0.colliders.enter(Span::EVERYTHING, true);
         ticket.turn().await;
         ticket
     }

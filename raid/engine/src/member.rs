@@ -58,7 +58,7 @@ impl Discipline for Member {
     }
 
     fn traits(&self) -> Traits {
-        Traits { thin: false, remote: self.node.as_ref().is_some_and(|node| node.traits().remote) }
+        Traits { thin: false, ..self.node.as_ref().map(|node| node.traits()).unwrap_or_default() }
     }
 
     fn load(&self) -> usize {

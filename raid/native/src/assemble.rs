@@ -108,7 +108,10 @@ impl<'a> Assembly<'a> {
             // A member that is catching up is never given the log.
             let holders =
                 in_epoch.clone().filter_map(Candidate::root).filter(|root| root.catch_up.is_none()).count();
-            let wary = holders < 2 || self.layout.members().count() - holders + 1 >= self.log_copies();
+            let is_short = holders < 2 || self.layout.members().count() - holders + 1 >= self.log_copies();
+            // A start that is not wary must begin an epoch, which write-protected members cannot.
+            let wary =
+                is_short || in_epoch.clone().any(|candidate| candidate.found.device.traits().read_only);
             let logs =
                 in_epoch.map(|candidate| (candidate.found.spec.id, candidate.found.device.clone())).collect();
             let mut log =

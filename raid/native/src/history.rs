@@ -27,6 +27,10 @@ impl Roster {
     fn union(self, other: Self) -> Self {
         Self(core::array::from_fn(|at| self.0[at] | other.0[at]))
     }
+
+    fn intersection(self, other: Self) -> Self {
+        Self(core::array::from_fn(|at| self.0[at] & other.0[at]))
+    }
 }
 
 impl FromIterator<u8> for Roster {
@@ -108,12 +112,15 @@ impl History {
     /// still recognised however many boots later.
     fn push(&mut self, epoch: Epoch) {
         if self.epochs.len() == MAX_EPOCHS {
-            let (mut later, mut oldest_spent) = (self.current().members, None);
-            for (at, earlier) in self.epochs[..self.effective].iter().enumerate().rev() {
-                if later.union(earlier.members) == later {
+            let (mut moved_on, mut oldest_spent) = (Roster::default(), None);
+            for (at, pair) in self.epochs[..=self.effective].windows(2).enumerate().rev() {
+                if moved_on.union(pair[0].members) == moved_on {
                     oldest_spent = Some(at);
                 }
-                later = later.union(earlier.members);
+                // An epoch can name a member whose root it failed to reach, but then the next does not.
+                if pair[1].number.checked_sub(pair[0].number) == Some(1) {
+                    moved_on = moved_on.union(pair[0].members.intersection(pair[1].members));
+                }
             }
             let proposals = MAX_EPOCHS - 1 - self.effective;
             let at = if proposals > MAX_EPOCHS / 2 { self.effective + 1 } else { oldest_spent.unwrap_or(0) };

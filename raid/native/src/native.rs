@@ -195,6 +195,6 @@ impl Discipline for Native {
     }
 
     fn traits(&self) -> Traits {
-        Traits { thin: true, remote: false }
+        Traits { thin: true, ..Traits::default() }
     }
 }

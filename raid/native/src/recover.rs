@@ -272,13 +272,18 @@ impl Array {
     ) -> Result<(), IoError> {
         let Some(last) = chain.links.last() else { return Ok(()) };
         if self.shared.keeps(Rule::CopyLastRecordBeforeReplay) {
-            // It may be on one member only. Once half applied, it must outlive that member.
+            // It may be on one member only. Once half applied, it must outlive that member. It goes
+            // to all, since one that is absent now may return to find any of them gone.
             let (ops, payload) = log.record(last).await?;
             let encoded = self.runtime().buffer(Pool::Scratch, last.header.header_blocks * BLOCK).await;
             last.header.encode(ops.iter(), &mut encoded.write());
-            while !self.write_record(&last.header, &encoded, &payload.pieces).await {
+            loop {
+                self.log.borrow_mut().holders =
+                    self.live().filter(|member| member.is_complete()).cloned().collect();
+                if self.write_record(&last.header, &encoded, &payload.pieces).await {
+                    break;
+                }
                 self.running()?;
-                self.log.take();
             }
         }
         for (nth, link) in (0..).zip(&chain.links) {

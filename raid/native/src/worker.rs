@@ -41,7 +41,8 @@ pub(crate) struct Worker {
     /// Members that have had errors, and are left out for as long as the others suffice.
     failed: Vec<MemberId>,
     refills: BTreeMap<MemberId, u8>,
-    /// A member that left before this epoch cannot tell that it is stale. We can.
+    /// A member that left before this epoch cannot tell that it is stale. We can. Its roster is of
+    /// those who knew of it when the volume last ran.
     last_written: Option<Epoch>,
     retry_at: Option<Instant>,
     /// When the volume stopped being able to do what was asked of it.
@@ -112,6 +113,7 @@ impl Worker {
             }
             Command::Resolve(keep, done) => {
                 if matches!(self.core.state(), State::Conflict(_)) {
+                    self.last_written = None;
                     self.open(&[], Some(keep)).await;
                 }
                 done.fulfil(self.core.state());
@@ -259,7 +261,9 @@ impl Worker {
         if array.is_halted() {
             self.stalled_since.get_or_insert(self.now());
         }
-        self.last_written = array.history.borrow().last_written();
+        let history = array.history.borrow();
+        self.last_written =
+            history.last_written().map(|epoch| Epoch { members: history.current().members, ..epoch });
     }
 
     fn set_state(&self, state: State) {
@@ -307,7 +311,6 @@ impl Worker {
             }
             Err(Refusal { state: State::Conflict(sides), .. }) => {
                 self.set_state(State::Conflict(sides));
-                self.last_written = None;
                 self.give_up();
                 // They were written against one side, and the other may be the one that is kept.
                 let _ = core.drop_cache();

@@ -232,3 +232,36 @@ fn a_rescue_onto_a_larger_drive_is_not_undone_by_the_labels_at_its_end() {
     larger.poke(0, &dying[0].peek(0, 16 << 20));
     (0..2).for_each(|_| Boot::new([&larger]).verify("v", 1, MIB));
 }
+
+#[test]
+fn a_stale_leg_does_not_serve_alone_after_the_newer_one_was_replaced() {
+    let disks = disks(3, 32 * MIB);
+    let boot = Boot::with_volume(&disks, Level::Raid1, 2, MIB);
+    boot.unplug(&disks[1]);
+    boot.fill("v", 2, MIB);
+    ok!(boot, replace("v", "d0", "d2"));
+    boot.finish("v");
+    boot.unplug(&disks[2]);
+    boot.idle(2);
+    boot.plug(&disks[1]);
+    assert_eq!(boot.state("v"), VolumeState::Offline);
+    boot.plug(&disks[2]);
+    boot.verify("v", 2, MIB);
+}
+
+#[test]
+fn a_conflict_does_not_end_for_the_newcomer_when_the_serving_side_drops_out() {
+    let disks = disks(2, 32 * MIB);
+    drop(Boot::with_volume(&disks, Level::Raid1, 2, MIB));
+    Boot::new([&disks[1]]).fill("v", 3, MIB);
+    let boot = Boot::new([&disks[0]]);
+    boot.fill("v", 2, MIB);
+    boot.plug(&disks[1]);
+    assert_eq!(boot.state("v"), VolumeState::Conflict);
+    boot.unplug(&disks[0]);
+    boot.idle(2);
+    assert_eq!(boot.state("v"), VolumeState::Offline);
+    boot.plug(&disks[0]);
+    ok!(boot, resolve_conflict("v", "d1"));
+    boot.verify("v", 3, MIB);
+}

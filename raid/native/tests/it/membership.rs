@@ -5,7 +5,7 @@ use std::time::Duration;
 use cairn_block::{IoError, Request};
 use cairn_engine::Discipline;
 use cairn_native::Level::{Raid0, Raid5};
-use cairn_native::format::{ROW_BYTES, Side, member_bytes, root_offsets};
+use cairn_native::format::{LOG_OFFSET, ROW_BYTES, Side, member_bytes, root_offsets};
 use cairn_native::{Event, MemberId, Reason, State};
 use cairn_sim::Faults;
 
@@ -244,5 +244,59 @@ fn an_offline_volume_keeps_its_cache_only_while_the_pool_has_room() {
         *set.disk(0).faults() = Faults::default();
         boot.machine.idle(Duration::from_secs(5)).unwrap();
         assert_eq!(boot.request(Request::Flush).is_ok(), kept, "a loss is reported");
+    }
+}
+
+#[test]
+fn a_leg_that_failed_as_an_epoch_began_is_only_stale_however_late_it_returns() {
+    for keeps_failing in [false, true] {
+        let mut set = Set::mirror(3, 8);
+        write_without(&mut set, &[], 1);
+        // The last epoch of a leg that is detached is remembered for ever.
+        set.layout.plexes.pop();
+        set.layout.generation += 1;
+        (2..5).for_each(|byte| write_without(&mut set, &[], byte));
+        set.disk(1).faults().fail_writes = true;
+        write_without(&mut set, &[], 5);
+        (0..100).for_each(|byte| write_without(&mut set, if keeps_failing { &[] } else { &[1] }, byte));
+        *set.disk(1).faults() = Faults::default();
+        let boot = set.boot();
+        boot.settle().unwrap();
+        assert_eq!(boot.native.state(), State::Online);
+        drop(boot);
+        set.boot_without(&[0]).assert_holds(&[99; 4096]);
+    }
+}
+
+#[test]
+fn write_protected_members_serve_what_a_clean_stop_left() {
+    let mut set = Set::single(Raid5, 3, 8);
+    let bytes = set.fill();
+    set.disks.values().for_each(|disk| disk.info().read_only = true);
+    let boot = set.boot();
+    assert_eq!(boot.native.state(), State::Online);
+    boot.assert_holds(&bytes);
+}
+
+#[test]
+fn a_record_that_one_member_had_reaches_a_plex_that_missed_its_recovery() {
+    for (boots, keeper) in (1..5).flat_map(|boots| (0..4).map(move |keeper| (boots, keeper))) {
+        let mut set = Set::new(1, &[(None, &[(Raid5, 4, 1)]), (None, &[(Raid0, 1, 3)])], 64 << 10, true);
+        // The log moves from member to member with each checkpoint.
+        (0..boots).for_each(|_| drop(set.fill()));
+        let logs: Vec<_> = (0..5).map(|member| set.disk(member).peek(LOG_OFFSET, 64 << 10)).collect();
+        write_without(&mut set, &[], 7);
+        if set.disk(keeper).peek(LOG_OFFSET, 64 << 10) == logs[keeper as usize] {
+            continue;
+        }
+        for member in (0..5).filter(|&member| member != keeper) {
+            set.disk(member).poke(LOG_OFFSET, &logs[member as usize]);
+        }
+        set.boot_without(&[4]).assert_holds(&[7; 4096]);
+        let disks = set.disks.clone();
+        for other in (0..4).filter(|&other| other != keeper) {
+            set.disks = disks.iter().map(|(&id, disk)| (id, disk.duplicate("copy"))).collect();
+            set.boot_without(&[keeper, other]).assert_holds(&[7; 4096]);
+        }
     }
 }

@@ -425,7 +425,7 @@ fn two_thousand_power_cuts_break_no_promise() {
 
 #[test]
 fn a_record_that_surfaces_after_a_recovery_reaches_every_member() {
-    for seed in [6245, 10115, 26655, 41936] {
+    for seed in [6245, 10115, 26655, 41936, 147_214] {
         assert_eq!(Life::new(seed, None).live(), Ok(()));
     }
 }

@@ -160,7 +160,7 @@ impl Snapshots {
     }
 
     fn enter_alone(&self) -> Ticket {
-        self.0.order.enter(Span::new(0, u64::MAX), true)
+        self.0.order.enter(Span::EVERYTHING, true)
     }
 
     async fn pause(&self) -> Ticket {

@@ -81,6 +81,6 @@ impl Discipline for ObjectDisk {
     }
 
     fn traits(&self) -> Traits {
-        Traits { thin: true, remote: false }
+        Traits { thin: true, ..Traits::default() }
     }
 }

@@ -15,7 +15,6 @@ const SCRATCH_BYTES: u64 = 256 << 10;
 const MAX_EXTENTS: usize = 32;
 /// The most that one descriptor of GET LBA STATUS covers, so that its count fits.
 const MAX_EXTENT_BYTES: u64 = 1 << 40;
-const EVERYTHING: Span = Span::new(0, u64::MAX);
 
 /// What is left to do.
 pub(super) enum Job {
@@ -173,7 +172,7 @@ impl Task {
                 ([job.bytes_out(), scratch(span)], span, true)
             }
             Job::Verify { span, .. } => ([job.bytes_out(), scratch(span)], span, false),
-            Job::UnmapList { len } | Job::ModeSelect { len, .. } => ([len, 0], EVERYTHING, true),
+            Job::UnmapList { len } | Job::ModeSelect { len, .. } => ([len, 0], Span::EVERYTHING, true),
             _ => ([0, 0], Span::default(), false),
         };
         Self {
