@@ -162,7 +162,12 @@ impl Manager {
             .collect()
     }
 
+    /// Oldest first. There can be several if one was made while another's drives were away.
+    pub fn companions_tagged(&self, parent: VolumeId, tag: &str) -> Vec<VolumeId> {
+        self.companions(parent).into_iter().filter(|&id| self.recorded_name(id) == tag).collect()
+    }
+
     pub fn companion(&self, parent: VolumeId, tag: &str) -> Option<VolumeId> {
-        self.companions(parent).into_iter().find(|&id| self.recorded_name(id) == tag)
+        self.companions_tagged(parent, tag).first().copied()
     }
 }

@@ -186,3 +186,30 @@ fn a_rollback_whose_room_is_lost_can_be_given_up() {
     assert_eq!((bench.fills("v", 0..1), bench.fills("v", 7..8)), (Ok(vec![3]), Ok(vec![2])));
     assert!(bench.json("snapshot list").is_empty());
 }
+
+#[test]
+fn a_room_that_was_given_up_is_not_taken_for_the_new_one_when_it_returns() {
+    let disks = [SimDisk::new("d0", 32 << 20), SimDisk::new("d1", 64 << 20), SimDisk::new("d2", 64 << 20)];
+    let mut bench = Bench::boot(&disks[..2]);
+    bench.run("volume create v concat d0");
+    bench.run("volume create one concat d1 size=1M");
+    let unused = bench.json("disk show d1")["free"].clone();
+    bench.fill("v", 0..1, 1);
+    bench.run("snapshot create v old size=8M");
+    drop(bench);
+
+    let mut bench = Bench::boot(&[disks[0].clone(), disks[2].clone()]);
+    bench.run("snapshot clear v --yes");
+    bench.fill("v", 0..1, 2);
+    bench.run("volume create two concat d2 size=1M");
+    bench.run("snapshot create v new size=8M");
+    bench.fill("v", 0..1, 3);
+    drop(bench);
+
+    let copies = [disks[0].duplicate("d0"), disks[1].duplicate("d1")];
+    assert!(Bench::boot(&copies).json("snapshot list").is_empty(), "the old room alone");
+    let mut bench = Bench::boot(&disks);
+    assert_eq!(bench.column("snapshot list", "name"), ["new"]);
+    assert_eq!(bench.fills("new", 0..1), Ok(vec![2]));
+    assert_eq!(bench.json("disk show d1")["free"], unused);
+}

@@ -2,8 +2,9 @@
 //!
 //! The order of the steps makes every crash harmless. The volume's attachment, which stops it from
 //! serving without the layer, is set after the companion is ready and before the first snapshot, and
-//! is removed first. A companion without it is left over, and is deleted.
+//! is removed first. A companion that it does not name is left over, and is deleted.
 
+mod attachment;
 mod report;
 
 use alloc::collections::BTreeMap;
@@ -16,6 +17,7 @@ use cairn_block::IoError;
 use cairn_engine::{Gateway, Node, Semaphore, Task};
 use cairn_manager::{Error, Hook, Manager, Published, Result, Severity, Size, Tier, VolumeId, VolumeState};
 
+use attachment::{Attachment, FORMAT};
 pub use report::SnapshotView;
 use report::low_room;
 
@@ -25,30 +27,11 @@ use crate::{Context, MIN_STORE_BYTES, Mark, Notice, Owner, Snapshot, Snapshots};
 const MIB: u64 = 1 << 20;
 /// Each has a cache.
 const MAX_VOLUMES: usize = 64;
-const FORMAT: u8 = 1;
 /// An attachment that says that a snapshot was taken while a member was away.
 const ONE_SIDED_TAG: &str = "snapshot-alone";
 
 fn tag() -> &'static str {
     Tier::Snapshot.tag()
-}
-
-fn encode(mark: Mark) -> Vec<u8> {
-    let (kind, id) = match mark {
-        Mark::Sound => (0, 0),
-        Mark::RollingBack(id) => (1, id),
-        Mark::Abandoned => (2, 0),
-    };
-    [FORMAT, kind].into_iter().chain(u64::to_le_bytes(id)).collect()
-}
-
-fn decode(bytes: &[u8]) -> Option<Mark> {
-    match *bytes {
-        [FORMAT, 0, ..] => Some(Mark::Sound),
-        [FORMAT, 1, ref id @ ..] => Some(Mark::RollingBack(u64::from_le_bytes(*id.first_chunk()?))),
-        [FORMAT, 2, ..] => Some(Mark::Abandoned),
-        _ => None,
-    }
 }
 
 /// The size of a companion that can hold `bytes` of before-images, with their maps and the reserve.
@@ -78,19 +61,24 @@ struct Inner {
 #[derive(Clone)]
 pub struct SnapshotKeeper(Rc<Inner>);
 
-struct VolumeOwner(SnapshotKeeper, VolumeId);
+struct VolumeOwner {
+    keeper: SnapshotKeeper,
+    id: VolumeId,
+    companion: Option<VolumeId>,
+}
 
 impl Owner for VolumeOwner {
     fn save(&self, mark: Mark) -> Task<core::result::Result<(), IoError>> {
-        let (manager, id) = (self.0.0.manager.clone(), self.1);
+        let (manager, id) = (self.keeper.0.manager.clone(), self.id);
+        let attachment = Attachment { mark, companion: self.companion }.encode();
         manager.runtime().clone().spawn(async move {
-            manager.set_attachment(id, tag(), Some(encode(mark))).await.map_err(|_| IoError::Offline)
+            manager.set_attachment(id, tag(), Some(attachment)).await.map_err(|_| IoError::Offline)
         })
     }
 
     fn notice(&self, notice: Notice) {
-        let manager = &self.0.0.manager;
-        let name = manager.volume_name(self.1).unwrap_or_default();
+        let manager = &self.keeper.0.manager;
+        let name = manager.volume_name(self.id).unwrap_or_default();
         let (severity, text) = match notice {
             Notice::RoomIsLow(room) => (Severity::Warning, low_room(&name, room)),
             Notice::Dropped(snapshot) => (
@@ -108,7 +96,7 @@ impl Owner for VolumeOwner {
             }
         };
         manager.report(severity, text);
-        self.0.active(self.1).iter().for_each(|active| self.0.publish(active));
+        self.keeper.active(self.id).iter().for_each(|active| self.keeper.publish(active));
     }
 }
 
@@ -152,6 +140,10 @@ impl SnapshotKeeper {
         self.0.active.borrow().get(&id).cloned()
     }
 
+    fn attachment(&self, id: VolumeId) -> Option<Attachment> {
+        Attachment::decode(&self.0.manager.attachment(id, tag())?)
+    }
+
     fn all(&self) -> Vec<Rc<Active>> {
         self.0.active.borrow().values().cloned().collect()
     }
@@ -167,10 +159,9 @@ impl SnapshotKeeper {
             self.stop(active.id).await;
         }
         for id in manager.volumes_with(tag()).into_iter().filter(|&id| self.0.busy.get() != Some(id)) {
-            let mark = manager.attachment(id, tag()).and_then(|bytes| decode(&bytes));
-            let started = match (self.active(id), mark) {
+            let started = match (self.active(id), self.attachment(id)) {
                 (Some(active), _) => Ok(active),
-                (_, Some(mark)) => self.start(id, mark).await,
+                (_, Some(attachment)) => self.start(id, attachment).await,
                 (_, None) => continue,
             };
             // Whatever fails here, the next settling tries again.
@@ -182,10 +173,16 @@ impl SnapshotKeeper {
             }
         }
         for id in manager.volumes().into_iter().map(|volume| volume.id) {
-            let is_left_over =
-                manager.companion(id, tag()).is_some() && manager.attachment(id, tag()).is_none();
-            if is_left_over && self.0.busy.get() != Some(id) && self.is_whole(id) {
+            let companions = manager.companions_tagged(id, tag());
+            if companions.is_empty() || self.0.busy.get() == Some(id) || !self.is_whole(id) {
+                continue;
+            }
+            if manager.attachment(id, tag()).is_none() {
                 _ = self.dismantle(id).await;
+            } else if let Some(own) = self.attachment(id).and_then(|attachment| attachment.companion) {
+                for other in companions.into_iter().filter(|&other| other != own) {
+                    _ = manager.delete_companion(other).await;
+                }
             }
         }
     }
@@ -203,13 +200,14 @@ impl SnapshotKeeper {
     /// Call before a conflict is resolved. A snapshot that the losing side took would read the
     /// winner's blocks as its own, and nothing says which side took it, so all are given up.
     pub async fn prepare_to_resolve(&self, id: VolumeId) -> Result<()> {
-        if self.is_one_sided(id) && self.0.manager.attachment(id, tag()).is_some() {
-            self.0.manager.set_attachment(id, tag(), Some(encode(Mark::Abandoned))).await?;
+        if let Some(attachment) = self.attachment(id).filter(|_| self.is_one_sided(id)) {
+            let abandoned = Attachment { mark: Mark::Abandoned, ..attachment };
+            self.0.manager.set_attachment(id, tag(), Some(abandoned.encode())).await?;
         }
         Ok(())
     }
 
-    async fn start(&self, id: VolumeId, mark: Mark) -> Result<Rc<Active>> {
+    async fn start(&self, id: VolumeId, Attachment { mark, companion }: Attachment) -> Result<Rc<Active>> {
         let manager = &self.0.manager;
         let origin = manager.beneath(id, Tier::Snapshot).ok_or_else(|| refusal(manager, id, NOT_RUNNING))?;
         if matches!(mark, Mark::RollingBack(_))
@@ -218,7 +216,8 @@ impl SnapshotKeeper {
             return Err(refusal(manager, id, "is in conflict, so its rollback must wait"));
         }
         // The origin is served even if its companion is missing; the first write then ends the snapshots.
-        let companion = manager.companion(id, tag()).unwrap_or_default();
+        let known = companion.or_else(|| manager.companion(id, tag()));
+        let companion = known.unwrap_or_default();
         if manager.has_layer(id, Tier::Crypt)
             && manager.beneath(companion, Tier::Crypt).is_some()
             && !manager.has_layer(companion, Tier::Crypt)
@@ -226,7 +225,7 @@ impl SnapshotKeeper {
             return Err(refusal(manager, id, "is still being unlocked"));
         }
         let gateway = manager.gateway(companion).unwrap_or_else(|| Gateway::new(manager.runtime(), None));
-        let owner = Rc::new(VolumeOwner(self.clone(), id));
+        let owner = Rc::new(VolumeOwner { keeper: self.clone(), id, companion: known });
         let snapshots = Snapshots::new(&self.0.context, origin, Rc::new(gateway), mark, owner);
         manager.set_layer(id, Tier::Snapshot, Some(Rc::new(snapshots.clone()))).await?;
         let active = Rc::new(Active { id, companion, snapshots, published: RefCell::default() });
@@ -321,8 +320,9 @@ impl SnapshotKeeper {
         let node: Node =
             Rc::new(gateway.ok_or_else(|| refusal(manager, id, "could not start its room for snapshots"))?);
         Snapshots::format(&self.0.context, node, companion).await?;
-        let active = self.start(id, Mark::Sound).await?;
-        manager.set_attachment(id, tag(), Some(encode(Mark::Sound))).await?;
+        let attachment = Attachment { mark: Mark::Sound, companion: Some(companion) };
+        let active = self.start(id, attachment).await?;
+        manager.set_attachment(id, tag(), Some(attachment.encode())).await?;
         Ok(active)
     }
 
@@ -341,10 +341,10 @@ impl SnapshotKeeper {
             manager.set_layer(id, Tier::Snapshot, None).await?;
         }
         self.stop(id).await;
-        match manager.companion(id, tag()) {
-            Some(companion) => manager.delete_companion(companion).await,
-            None => Ok(()),
+        for companion in manager.companions_tagged(id, tag()) {
+            manager.delete_companion(companion).await?;
         }
+        Ok(())
     }
 
     /// With `room`, first makes sure that so much is free for before-images.
@@ -438,7 +438,9 @@ impl SnapshotKeeper {
             Some(_) if manager.beneath(id, Tier::Snapshot).is_none() => {
                 Err(refusal(manager, id, NOT_RUNNING))
             }
-            Some(mark) => Ok((id, matches!(decode(&mark), Some(Mark::RollingBack(_))))),
+            Some(_) => {
+                Ok((id, matches!(self.attachment(id), Some(Attachment { mark: Mark::RollingBack(_), .. }))))
+            }
         }
     }
 
