@@ -11,7 +11,7 @@ use crate::{MAX_NAME_BYTES, ProtocolKind};
 
 pub type Result<T> = core::result::Result<T, Error>;
 
-/// A number of bytes, shown in binary units.
+/// A number of bytes in binary units. It has two decimals, since a refusal may compare close sizes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
 

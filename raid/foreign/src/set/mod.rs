@@ -1,173 +1,23 @@
-//! Grouping members into sets, and judging which of them hold the set's data.
+//! A set, and whether its members can be put together.
 
-use alloc::collections::BTreeMap;
+mod group;
+mod member;
+
 use alloc::format;
-use alloc::rc::Rc;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::cmp::Reverse;
-use core::fmt;
 
 use cairn_block::Span;
-use cairn_engine::Node;
 use sha2::{Digest, Sha256};
 
+pub use group::{group, group_beside};
+pub use member::{SetMember, Source, Standing};
+
 use crate::geometry::Geometry;
-use crate::handler::{Record, Role, Seat};
+use crate::handler::{Record, Role};
 use crate::mapping::Mapping;
-use crate::probe::Claim;
-use crate::{Class, Probe, Refusal, ZoneLayout};
-
-/// A disk, or an active volume, that may hold members.
-#[derive(Clone)]
-pub struct Source {
-    pub name: String,
-    pub serial: String,
-    pub node: Node,
-    /// The unit to which requests for `node` must be aligned.
-    pub sector_bytes: u32,
-    pub read_only: bool,
-    pub probe: Rc<Probe>,
-}
-
-/// Only a current member is ever read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    Current {
-        slot: usize,
-    },
-    /// It has missed writes, whatever it says of itself.
-    Stale,
-    Spare,
-    Rebuilding,
-    Failed,
-    /// Its metadata has no entry for it, as when an enclosure hides its serial number.
-    Unlisted,
-    /// The disk is smaller than its metadata says.
-    TooSmall,
-}
-
-impl fmt::Display for Standing {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(match self {
-            Self::Current { .. } => "current",
-            Self::Stale => "stale",
-            Self::Spare => "spare",
-            Self::Rebuilding => "half-rebuilt",
-            Self::Failed => "failed",
-            Self::Unlisted => "unlisted",
-            Self::TooSmall => "too small",
-        })
-    }
-}
-
-#[derive(Clone)]
-pub struct SetMember {
-    pub source: Rc<Source>,
-    pub standing: Standing,
-    pub(crate) claim: Rc<Claim>,
-    index: usize,
-}
-
-impl SetMember {
-    /// The disk's name, and its partition if it is one.
-    pub fn name(&self) -> String {
-        format!("{}{}", self.source.name, self.claim.suffix)
-    }
-
-    /// The format's own fields, by name.
-    pub fn fields(&self) -> impl Iterator<Item = (String, &str)> {
-        self.record().fields.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.as_str()))
-    }
-
-    pub fn slot(&self) -> Option<usize> {
-        if let Standing::Current { slot } = self.standing { Some(slot) } else { None }
-    }
-
-    /// Where its data lies on the source.
-    pub fn data(&self) -> Span {
-        let data = self.record().data;
-        Span::new(self.claim.place.offset.saturating_add(data.offset), data.len)
-    }
-
-    pub(crate) fn record(&self) -> &Record {
-        &self.claim.found.records[self.index]
-    }
-
-    pub(crate) fn key(&self) -> Option<u128> {
-        match self.record().seat {
-            Seat::Own(_) => None,
-            Seat::Key(key) => Some(key),
-            Seat::Serial(key) => Some(key(&self.source.serial)),
-        }
-    }
-
-    fn own_role(&self) -> Option<Role> {
-        match self.record().seat {
-            Seat::Own(role) => Some(role),
-            _ => self.record().role_of(self.key()?),
-        }
-    }
-
-    fn vouches_for(&self, other: &Self) -> bool {
-        other
-            .key()
-            .is_none_or(|key| matches!(self.record().role_of(key), Some(Role::Slot(_) | Role::Elsewhere)))
-    }
-
-    fn judge(&self, newest: &Self) -> Standing {
-        let behind = newest.record().generation.saturating_sub(self.record().generation);
-        let slots = newest.record().geometry.as_ref().map_or(usize::MAX, Geometry::slots);
-        let moved = |slot| {
-            self.key()
-                .and_then(|key| newest.record().role_of(key))
-                .is_some_and(|now| now != Role::Slot(slot) && now != Role::Elsewhere)
-        };
-        match self.own_role() {
-            None | Some(Role::Elsewhere) => Standing::Unlisted,
-            Some(Role::Spare) => Standing::Spare,
-            Some(Role::Rebuilding) => Standing::Rebuilding,
-            Some(Role::Failed) => Standing::Failed,
-            Some(Role::Slot(slot))
-                if behind > self.claim.handler.generation_slack
-                    || !newest.vouches_for(self)
-                    || moved(slot) =>
-            {
-                Standing::Stale
-            }
-            Some(Role::Slot(slot)) if slot >= slots => Standing::Unlisted,
-            Some(Role::Slot(_)) if self.record().data.end() > self.claim.place.len => Standing::TooSmall,
-            Some(Role::Slot(slot)) => Standing::Current { slot },
-        }
-    }
-
-    /// The other claims on its disk that overlap it.
-    fn neighbours(&self) -> impl Iterator<Item = &Rc<Claim>> {
-        let overlaps =
-            |other: &&Rc<Claim>| !Rc::ptr_eq(other, &self.claim) && other.place.overlaps(self.claim.place);
-        self.source.probe.claims.iter().filter(overlaps)
-    }
-
-    fn outer(&self) -> Option<&Rc<Claim>> {
-        self.neighbours().find(|other| other.explains(&self.claim))
-    }
-
-    fn check_neighbours(&self) -> Result<(), Refusal> {
-        let disk = self.source.name.clone();
-        if let Some(outer) = self.outer() {
-            return Err(Refusal::Inside { disk, outer: outer.handler.name.into() });
-        }
-        let rival =
-            |other: &&Rc<Claim>| other.handler.class == Class::RaidMember && !self.claim.explains(other);
-        self.neighbours().find(rival).map_or(Ok(()), |rival| {
-            Err(Refusal::Rivals {
-                disk,
-                own: self.claim.handler.name.into(),
-                rival: rival.handler.name.into(),
-            })
-        })
-    }
-}
+use crate::{Refusal, ZoneLayout};
 
 /// What the user decides where the metadata does not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -398,70 +248,4 @@ impl Set {
 /// `md` for `md-1.2`: versions that lie in different places are erased under names of their own.
 pub fn family(format: &'static str) -> &'static str {
     format.strip_prefix("md-").map_or(format, |_| "md")
-}
-
-/// The sets on `sources`, by name.
-pub fn group(sources: impl IntoIterator<Item = Source>) -> Vec<Set> {
-    group_beside(sources, &[])
-}
-
-/// As [`group`], but without the rivals of the `active` sets.
-pub fn group_beside(sources: impl IntoIterator<Item = Source>, active: &[&Set]) -> Vec<Set> {
-    let mut groups: BTreeMap<String, Vec<SetMember>> = BTreeMap::new();
-    for source in sources.into_iter().map(Rc::new) {
-        let in_use = active
-            .iter()
-            .flat_map(|set| set.current())
-            .filter(|member| (&member.source.name, &member.source.serial) == (&source.name, &source.serial));
-        let in_use: Vec<&Claim> = in_use.map(|member| &*member.claim).collect();
-        let is_free = |claim: &&Rc<Claim>| {
-            in_use.iter().all(|used| {
-                !used.place.overlaps(claim.place)
-                    || (used.place, used.handler.name) == (claim.place, claim.handler.name)
-            })
-        };
-        for claim in source.probe.claims.iter().filter(is_free) {
-            for (index, record) in claim.found.records.iter().enumerate() {
-                let member = SetMember {
-                    source: source.clone(),
-                    standing: Standing::Spare,
-                    claim: claim.clone(),
-                    index,
-                };
-                let id = match record.id.as_str() {
-                    "" => format!("{}:{}:{}", claim.handler.name, record.name, member.name()),
-                    id => format!("{}:{id}", claim.handler.name),
-                };
-                groups.entry(id).or_default().push(member);
-            }
-        }
-    }
-    let mut sets: Vec<Set> = groups.into_iter().map(|(id, members)| Set::new(id, members)).collect();
-
-    // What shows through from inside a usable set is found again, whole, once that set is active.
-    let usable = sets.iter().filter(|set| set.check(Choices::default()).is_ok());
-    let usable: Vec<Rc<Claim>> =
-        usable.flat_map(|set| &set.members).map(|member| member.claim.clone()).collect();
-    let hidden =
-        |member: &SetMember| member.outer().is_some_and(|outer| usable.iter().any(|c| Rc::ptr_eq(c, outer)));
-    sets = sets
-        .into_iter()
-        .filter_map(|Set { id, mut members, .. }| {
-            members.retain(|member| !hidden(member));
-            (!members.is_empty()).then(|| Set::new(id, members))
-        })
-        .collect();
-
-    let mut named: BTreeMap<String, Set> = BTreeMap::new();
-    for mut set in sets {
-        let base = set.name.clone();
-        for number in 2.. {
-            if !named.contains_key(&set.name.to_ascii_lowercase()) {
-                break;
-            }
-            set.name = format!("{base}-{number}");
-        }
-        named.insert(set.name.to_ascii_lowercase(), set);
-    }
-    named.into_values().collect()
 }
