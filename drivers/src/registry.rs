@@ -1,4 +1,4 @@
-//! The list of drivers. A new one needs a line here, and nothing else outside its own module.
+//! The list of drivers. A new one needs its module, and a line here.
 
 use alloc::boxed::Box;
 use alloc::rc::Rc;

@@ -18,10 +18,8 @@ const UTF_8_MARK: &str = "\u{feff}";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
-    Critical = 2,
     Error = 3,
     Warning = 4,
-    Notice = 5,
     Info = 6,
 }
 

@@ -15,7 +15,7 @@ impl Utc {
         self.0 / 1_000_000
     }
 
-    fn year_month_day(self) -> (u64, u64, u64) {
+    pub fn year_month_day(self) -> (u64, u64, u64) {
         // Years that start in March end with the leap day, and repeat every 400.
         const DAYS_BEFORE_1970: u64 = 719_468;
         const DAYS_IN_400_YEARS: u64 = 146_097;

@@ -72,14 +72,6 @@ pub static NOUN: Noun = Noun {
     ],
 };
 
-pub(super) fn kind(protocol: &Protocol) -> ProtocolKind {
-    match protocol {
-        Protocol::Nbd => ProtocolKind::Nbd,
-        Protocol::Aoe { .. } => ProtocolKind::Aoe,
-        Protocol::Iscsi { .. } => ProtocolKind::Iscsi,
-    }
-}
-
 fn chosen_kind(call: &Call) -> ProtocolKind {
     ProtocolKind::from_word(call.arg(1)).expect("the usage lists only protocols")
 }
@@ -187,9 +179,7 @@ async fn add(call: &Call) -> Outcome {
     let spec = ExportSpec { protocol, read_only: call.flag("ro"), sync: call.flag("sync"), allow };
     call.manager().add_export(call.arg(0), spec).await?;
     let exports = call.manager().export_views();
-    for export in
-        exports.iter().filter(|export| export.name == volume.name && kind(&export.spec.protocol) == chosen)
-    {
+    for export in exports.iter().filter(|export| export.name == volume.name && export.spec.kind() == chosen) {
         let held = export.held_back.as_ref().map(|why| format!(", but held back: {why}")).unwrap_or_default();
         call.say(format_args!("Exported as {}{held}", address(&call.system, export)));
     }
@@ -231,7 +221,7 @@ fn options(spec: &ExportSpec) -> String {
 async fn list(call: &Call) -> Outcome {
     let clients = call.system.network.borrow().clients();
     let users = |export: &ExportView| {
-        let protocol = kind(&export.spec.protocol).word();
+        let protocol = export.spec.kind().word();
         clients.iter().filter(|client| client.export == export.name && client.protocol == protocol).count()
     };
     call.list(
@@ -239,7 +229,7 @@ async fn list(call: &Call) -> Outcome {
         |export| {
             object! {
                 "name": &export.name,
-                "protocol": kind(&export.spec.protocol).word(),
+                "protocol": export.spec.kind().word(),
                 "address": address(&call.system, export),
                 "read_only": export.spec.read_only,
                 "sync": export.spec.sync,
@@ -253,14 +243,7 @@ async fn list(call: &Call) -> Outcome {
         |table, export| {
             let held = export.held_back.as_ref().map(|why| format!("held back: {why}")).unwrap_or_default();
             let (address, options) = (address(&call.system, export), or_dash(Some(options(&export.spec))));
-            table.row(&[
-                &export.name,
-                &kind(&export.spec.protocol),
-                &address,
-                &users(export),
-                &options,
-                &held,
-            ]);
+            table.row(&[&export.name, &export.spec.kind(), &address, &users(export), &options, &held]);
         },
         "Nothing is exported. `help export add` says how.",
     );

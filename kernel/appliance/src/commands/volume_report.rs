@@ -72,7 +72,7 @@ pub async fn list(call: &Call) -> Outcome {
         &["NAME", "LEVEL", ">SIZE", "STATE", "EXPORTS", "NOTES"],
         |table, volume| {
             let protocols = exports.iter().filter(|export| export.name == volume.name);
-            let protocols = join(protocols.map(|export| super::export::kind(&export.spec.protocol)), ",");
+            let protocols = join(protocols.map(|export| export.spec.kind()), ",");
             let notes = [
                 volume.job.as_ref().map(job_text),
                 (volume.unrecoverable > 0).then(|| count(volume.unrecoverable, "lost block")),

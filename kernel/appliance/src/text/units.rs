@@ -4,6 +4,8 @@ use alloc::format;
 use core::fmt;
 use core::time::Duration;
 
+use cairn_services::Utc;
+
 /// Bytes, shown in binary units and never rounded up.
 #[derive(Clone, Copy, Debug)]
 pub struct Size(pub u64);
@@ -43,22 +45,8 @@ pub struct Date(pub u64);
 
 impl fmt::Display for Date {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const DAYS_IN_400_YEARS: u64 = 146_097;
-        let (days, seconds) = (self.0 / 86_400, self.0 % 86_400);
-        let (mut year, mut day) = (1970 + days / DAYS_IN_400_YEARS * 400, days % DAYS_IN_400_YEARS);
-        let leap = |year: u64| {
-            u64::from(year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400)))
-        };
-        while day >= 365 + leap(year) {
-            day -= 365 + leap(year);
-            year += 1;
-        }
-        let mut month = 1;
-        for length in [31, 28 + leap(year), 31, 30, 31, 30, 31, 31, 30, 31, 30] {
-            let Some(rest) = day.checked_sub(length) else { break };
-            (day, month) = (rest, month + 1);
-        }
-        write!(f, "{year}-{month:02}-{:02} ", day + 1)?;
+        let ((year, month, day), seconds) = (Utc::from_seconds(self.0).year_month_day(), self.0 % 86_400);
+        write!(f, "{year}-{month:02}-{day:02} ")?;
         write!(f, "{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
     }
 }
