@@ -10,8 +10,8 @@ use cairn_kernels::crc32c;
 
 use crate::array::Array;
 use crate::erasure::Cell;
+use crate::format::Mask;
 use crate::format::record::{HEADER_BYTES, MAX_HEADER_BYTES, max_record_blocks, op_bytes};
-use crate::format::{Mask, ROW_BLOCKS};
 use crate::geometry::{Run, Shape};
 use crate::row::{Grid, Row};
 use crate::update::Plan;
@@ -188,8 +188,14 @@ impl Batch {
         // The row's own bookkeeping is on the heap, and is kept in bounds by the same budget.
         cost.scratch_blocks += shape.roles().div_ceil(4);
         if shape.parity > 0 {
-            let read = ((touched & !whole).count_ones() as usize).min(ROW_BLOCKS);
-            cost.scratch_blocks += shape.parity * parity.count_ones() as usize + shape.roles() * read;
+            // The pool rounds each buffer up to a power of two.
+            let room =
+                |mask: Mask| if mask == 0 { 0 } else { (mask.count_ones() as usize).next_power_of_two() };
+            let read = room(touched & !whole);
+            cost.scratch_blocks += shape.parity * room(parity) + shape.roles() * read;
+            if read > 0 && self.array.geometry.plexes().len() > 1 {
+                cost.scratch_blocks += self.array.scratch_to_recover(read);
+            }
         }
         relocate
     }

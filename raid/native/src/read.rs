@@ -201,13 +201,30 @@ impl Array {
         run.positions.clone().map(|at| row.grid.at(run.role, at).clone()).collect()
     }
 
+    fn runs_of(&self, mut blocks: Range<u64>) -> impl Iterator<Item = Run> {
+        core::iter::from_fn(move || {
+            let (_, run, _) = (!blocks.is_empty()).then(|| self.choose(blocks.clone())).flatten()?;
+            blocks.start += run.positions.len() as u64;
+            Some(run)
+        })
+    }
+
     /// A cell for each block, for the worker, under which nothing moves.
     pub async fn load(self: &Rc<Self>, blocks: Range<u64>) -> Vec<Cell> {
         let mut cells = Vec::new();
-        loop {
-            let rest = blocks.start + cells.len() as u64..blocks.end;
-            let Some((_, run, _)) = (!rest.is_empty()).then(|| self.choose(rest)).flatten() else { break };
+        for run in self.runs_of(blocks) {
             cells.extend(self.recover_run(&run).await);
+        }
+        cells
+    }
+
+    /// Like `load`, but a block that its own column cannot supply comes back as lost.
+    pub async fn load_directly(self: &Rc<Self>, blocks: Range<u64>) -> Vec<Cell> {
+        let mut cells = Vec::new();
+        for run in self.runs_of(blocks) {
+            let mut row = Row::of_run(self, &run);
+            row.fetch(|role| if role == run.role { run.mask() } else { 0 }).await;
+            cells.extend(run.positions.clone().map(|at| row.grid.at(run.role, at).clone()));
         }
         cells
     }

@@ -162,8 +162,15 @@ impl Row {
             let Site { role, member, leaf, .. } = &self.sites[index];
             let entry = *leaf.entry(self.number);
             positions(mask & !entry.occupied()).for_each(|at| self.grid.set(*role, at, Cell::Zero));
-            for run in runs(mask & entry.stored.get()) {
-                let buf = self.array.runtime().buffer(Pool::Scratch, run.len() * BLOCK).await;
+            let stored = mask & entry.stored.get();
+            if stored == 0 {
+                continue;
+            }
+            // One buffer for all the runs: the pool rounds each up, and budgets allow for that once.
+            let room = self.array.runtime().buffer(Pool::Scratch, stored.count_ones() as usize * BLOCK).await;
+            for run in runs(stored) {
+                let start = (stored & mask_of(0..run.start)).count_ones() as usize * BLOCK;
+                let buf = room.slice(start..start + run.len() * BLOCK);
                 let offset = member.offset(member.slot_of(self.number, &entry), run.start);
                 reads.push((index, run, offset, member.device.read(offset, &buf), buf));
             }

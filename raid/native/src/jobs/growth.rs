@@ -35,7 +35,8 @@ impl Array {
             return Ok(true);
         }
         let members = || self.live().filter(|member| self.geometry.groups[member.group].is_growing());
-        let (count, scratch) = self.step_size(2 * members().count());
+        let columns: usize = self.growing().map(|group| self.geometry.groups[group].columns).sum();
+        let (count, scratch) = self.step_size(2 * columns);
         let header_rows = MAX_HEADER_BYTES / 2 / (members().count().max(1) * op_bytes(ROW_BLOCKS));
         let count = members()
             .map(|member| member.spare.borrow().len())
@@ -101,14 +102,19 @@ impl Array {
                         role,
                         at,
                         first,
-                        self.runtime().spawn(async move { array.load(first..first + count).await }),
+                        self.runtime().spawn(async move { array.load_directly(first..first + count).await }),
                     )),
                     (at, None) => new.set(role, at, Cell::Zero),
                 }
             }
         }
         for (role, at, first, load) in loads {
-            for (nth, cell) in load.await.into_iter().enumerate() {
+            let mut cells = load.await;
+            // Recovery reads a whole old row, and there is memory for one at a time.
+            if !cells.iter().all(Cell::is_known) {
+                cells = self.load(first..first + cells.len() as u64).await;
+            }
+            for (nth, cell) in cells.into_iter().enumerate() {
                 if !cell.is_known() && !self.is_halted() {
                     self.report.lose(first + nth as u64);
                 }

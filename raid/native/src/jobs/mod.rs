@@ -136,8 +136,8 @@ impl Array {
         Some(Job { kind, done, total, remaining })
     }
 
-    /// How many rows one step may take, and the scratch blocks for each, if it reads `extra` columns
-    /// beyond what recovery does.
+    /// How many rows one step may take, and the scratch blocks for each, if it holds `extra` columns
+    /// while it recovers one more.
     fn step_size(&self, extra: usize) -> (usize, usize) {
         let scratch = self.scratch_to_recover(ROW_BLOCKS) + extra * ROW_BLOCKS;
         ((self.shared.share_blocks / scratch).clamp(1, MAX_STEP_ROWS), scratch)

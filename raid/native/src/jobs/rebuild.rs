@@ -28,7 +28,7 @@ impl Array {
             .collect();
         let base = targets.iter().map(|(_, catch_up)| catch_up.base).min().unwrap_or_default();
         let mut cursor = targets.iter().map(|(_, catch_up)| catch_up.cursor).min().unwrap_or_default();
-        let ((count, scratch), rows) = (self.step_size(0), self.geometry.groups[group].rows);
+        let ((count, scratch), rows) = (self.step_size(targets.len()), self.geometry.groups[group].rows);
         let memory = self.shared.reserve(count * scratch).await;
         let mut copies = Vec::new();
         while copies.len() < count && cursor < rows {

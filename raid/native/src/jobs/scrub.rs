@@ -23,7 +23,8 @@ impl Array {
             self.scrub.set(None);
             return self.checkpoint().await.map(|()| false);
         };
-        let (count, scratch) = self.step_size(columns.iter().map(Vec::len).sum());
+        // An absent column is read too, from wherever else its blocks are.
+        let (count, scratch) = self.step_size(columns.iter().map(|column| column.len().max(1)).sum());
         let _memory = self.shared.reserve(count * scratch).await;
         let mut checks = Vec::new();
         while checks.len() < count

@@ -5,3 +5,4 @@ mod healing;
 mod membership;
 mod rig;
 mod simulation;
+mod width;
