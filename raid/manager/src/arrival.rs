@@ -203,10 +203,7 @@ impl Manager {
                 self.amend([(Key::Drive(drive), Value::Drive(record))]);
             }
             if disk.slots.get().need_healing && !disk.info().read_only {
-                self.report(
-                    Severity::Info,
-                    format!("disk {}: a copy of its label is being repaired", disk.title()),
-                );
+                self.note_label_repair(&disk);
             }
         }
         self.settle_site();

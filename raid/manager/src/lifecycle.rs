@@ -133,6 +133,16 @@ impl Manager {
         Ok(())
     }
 
+    pub(crate) fn note_label_repair(&self, disk: &Disk) {
+        self.0.label_repairs.update(|count| count + 1);
+        self.report(Severity::Info, format!("disk {}: a copy of its label is being repaired", disk.title()));
+    }
+
+    /// How often a bad copy of a label has been found since the boot.
+    pub fn label_repairs(&self) -> u64 {
+        self.0.label_repairs.get()
+    }
+
     async fn heal_labels(&self, disks: Vec<Rc<Disk>>) {
         let checks = disks.into_iter().map(|disk| {
             let manager = self.clone();
@@ -148,10 +158,7 @@ impl Manager {
                 }
                 disk.slots.set(state);
                 if state.need_healing && !disk.node.is_gone() && disk.label_error.take().is_none() {
-                    manager.report(
-                        Severity::Info,
-                        format!("disk {}: a copy of its label is being repaired", disk.title()),
-                    );
+                    manager.note_label_repair(&disk);
                 }
             })
         });

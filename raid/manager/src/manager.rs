@@ -78,6 +78,7 @@ pub(crate) struct Inner {
     revision: Cell<u64>,
     pub supervisor_is_due: Cell<bool>,
     pub supervisor_is_busy: Cell<bool>,
+    pub label_repairs: Cell<u64>,
     pub hooks_are_due: Cell<bool>,
     /// The lasting problems that have been reported as events.
     pub announced: RefCell<BTreeSet<String>>,
@@ -124,6 +125,7 @@ impl Manager {
             revision: Cell::new(0),
             supervisor_is_due: Cell::new(false),
             supervisor_is_busy: Cell::new(false),
+            label_repairs: Cell::new(0),
             hooks_are_due: Cell::new(false),
             announced: RefCell::default(),
             signal: Signal::new(runtime),

@@ -43,7 +43,8 @@ pub fn run(options: &Options) -> Result<Verdict> {
         ensure!(output.symlink_metadata().is_err(), "{name} exists: choose a new file, or use `--output -`");
         let folder =
             std::path::absolute(output)?.parent().context("the output needs a file name")?.to_owned();
-        let mut file = NamedTempFile::with_prefix_in(".cairn-extract-", &folder)
+        // Ctrl-C leaves it behind, so its name says what it is.
+        let mut file = NamedTempFile::with_prefix_in("partial-extract-", &folder)
             .with_context(|| format!("cannot write in {}", folder.display()))?;
         let lost = copy(options, &mut file, |file, len| file.seek(SeekFrom::Current(len as i64)))?;
         let size = file.stream_position()?;

@@ -45,6 +45,14 @@ pub fn run(options: &Options) -> Result<Verdict> {
         )?;
         verdict = verdict.max(found);
     }
+    let system = offline.system();
+    let problems = system.snapshots.problems().into_iter().chain(system.stores.problems());
+    let labels = (system.manager.label_repairs() > 0)
+        .then(|| "a copy of a label is damaged; the appliance will repair it".into());
+    for problem in problems.map(|problem| problem.text).chain(labels) {
+        writeln!(out, "\n{}", problem.escape_debug())?;
+        verdict = verdict.max(Verdict::NeedsAttention);
+    }
     Ok(verdict)
 }
 
@@ -86,16 +94,24 @@ fn judge(offline: &mut Offline, volume: &VolumeView, quick: bool) -> Result<(Ver
             "its data was read, but not every copy of it"
         }
     };
-    let after = offline.manager().volume(&volume.name)?;
-    let lost_blocks = after.unrecoverable.max(unreadable_bytes.div_ceil(cairn_block::BLOCK as u64));
-    let is_whole = after.plexes.iter().all(|plex| plex.state == PartState::Online)
-        && matches!(after.state, VolumeState::Online | VolumeState::Locked);
+    // The scrub has also covered the room for its snapshots.
+    let manager = offline.manager();
+    let companions = manager.companions(volume.id).into_iter().filter_map(|id| manager.volume_by_id(id));
+    let family: Vec<VolumeView> = companions.chain([manager.volume(&volume.name)?]).collect();
+    let total = |count: fn(&VolumeView) -> u64| family.iter().map(count).sum::<u64>();
+    let lost_blocks =
+        total(|view| view.unrecoverable).max(unreadable_bytes.div_ceil(cairn_block::BLOCK as u64));
+    let repaired = total(|view| view.repaired);
+    let is_whole = family.iter().all(|view| {
+        view.plexes.iter().all(|plex| plex.state == PartState::Online)
+            && matches!(view.state, VolumeState::Online | VolumeState::Locked)
+    });
     let (verdict, finding) = if lost_blocks > 0 {
         (Verdict::DataLost, format!("blocks that cannot be read: {lost_blocks}"))
-    } else if after.repaired > 0 {
+    } else if repaired > 0 {
         (
             Verdict::NeedsAttention,
-            format!("damaged blocks that a scrub on the appliance will repair: {}", after.repaired),
+            format!("damaged blocks that a scrub on the appliance will repair: {repaired}"),
         )
     } else if !is_whole {
         (Verdict::NeedsAttention, "some redundancy is missing".into())

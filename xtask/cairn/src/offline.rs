@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use cairn_appliance::{Appliance, Boot, Machine, Memory};
+use cairn_appliance::{Appliance, Boot, Machine, Memory, System};
 use cairn_block::{BLOCK, Buf, BufPool, Instant, IoError, MAX_TRANSFER, Outcome, Request, Span};
 use cairn_engine::Node;
 use cairn_manager::{MAX_DISKS, Manager, VolumeView};
@@ -147,6 +147,10 @@ impl Offline {
             eprint!("{}", this.command(command)?);
         }
         Ok(this)
+    }
+
+    pub fn system(&self) -> &System {
+        self.appliance.system()
     }
 
     pub fn manager(&self) -> Manager {

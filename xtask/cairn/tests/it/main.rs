@@ -136,6 +136,30 @@ fn extract_opens_an_encrypted_mirror_and_its_snapshot_beside_a_stale_member() {
 }
 
 #[test]
+fn inspect_reports_damage_to_a_snapshot_and_to_a_label() {
+    let lab = Lab::new();
+    let disks = lab.disks(2, 64 * MIB);
+    let mut appliance = Vm::new().disks(&disks).boot();
+    appliance.run("volume create v raid1 d0 d1 size=8M");
+    appliance.run("export add v nbd");
+    appliance.nbd("v").fill(1, 0, MIB);
+    appliance.run("snapshot create v monday size=8M");
+    appliance.nbd("v").fill(2, 0, MIB);
+    appliance.shutdown();
+    let inspect = || cairn(&lab, "inspect d0.raw d1.raw", "");
+    inspect().expect(0, "v: no fault was found");
+
+    let label = disks[0].read(128 << 10, 512);
+    disks[0].write(128 << 10, &[0x5a; 512]);
+    inspect().expect(3, "a copy of a label is damaged");
+    disks[0].write(128 << 10, &label);
+    assert!(damage(&disks[0], 1, 4096));
+    inspect().expect(3, "v: damaged blocks that a scrub on the appliance will repair: 1 ");
+    assert!(damage(&disks[1], 1, 4096));
+    inspect().expect(4, "v: blocks that cannot be read: 1 ");
+}
+
+#[test]
 fn run_makes_a_demo_volume_once_and_serves_it() {
     let lab = Lab::new();
     for is_first in [true, false] {
