@@ -12,7 +12,7 @@ use crate::Utc;
 
 pub const PORT: u16 = 514;
 /// Messages kept while there is no network. Beyond that the oldest are lost.
-pub const MAX_QUEUED: usize = 256;
+pub const MAX_QUEUED: usize = 1000;
 const FACILITY_DAEMON: u8 = 3;
 const UTF_8_MARK: &str = "\u{feff}";
 

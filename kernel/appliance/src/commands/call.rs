@@ -152,6 +152,13 @@ impl Call {
         }
     }
 
+    /// Call after changing a setting.
+    pub fn note_if_unsaved(&self) {
+        if !self.manager().has_drives() {
+            self.say("There is no drive yet; this will be saved with the first.");
+        }
+    }
+
     /// Asks, unechoed, with `prefix` and then `passphrase: `.
     pub async fn passphrase(&self, prefix: &str) -> Result<Secret, Failure> {
         self.system.terminal.ask_secret(&[prefix, "passphrase: "].concat()).await

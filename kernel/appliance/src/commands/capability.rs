@@ -11,11 +11,10 @@ use cairn_objects::Address;
 
 use super::key::need_good_random;
 use super::object::{Target, target};
-use super::watch::{allow_option, disable, show};
+use super::watch::{allow_option, disable, save, show};
 use super::{Call, Command, Failure, Noun, Outcome};
 use crate::object_api::{PREFIX, SETTING, access};
 use crate::text::{Date, hex, parse_duration};
-use crate::watch::settings::Setting;
 use crate::{failure, object};
 
 const DEFAULT_LIFE: Duration = Duration::from_secs(3600);
@@ -109,7 +108,7 @@ pub static NOUN: Noun = Noun {
 };
 
 async fn enable(call: &Call) -> Outcome {
-    Setting::save(&call.system, SETTING, &[("allow", allow_option(call, true)?)]).await?;
+    save(call, SETTING, &[("allow", allow_option(call, true)?)]).await?;
     for cidr in call.system.network.borrow().nics().iter().filter_map(|nic| nic.address) {
         call.say(format_args!("The stores are at http://{}{PREFIX}STORE", cidr.address));
     }

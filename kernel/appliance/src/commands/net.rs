@@ -96,8 +96,6 @@ async fn set(call: &Call) -> Outcome {
     if call.system.set_nic(nic.id, settings).await? {
         call.say("The kernel command line also sets this NIC, and will override this at the next boot.");
     }
-    if !call.manager().has_drives() {
-        call.say("There is no drive yet; this will be saved with the first.");
-    }
+    call.note_if_unsaved();
     Ok(())
 }

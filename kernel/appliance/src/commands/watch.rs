@@ -171,8 +171,20 @@ pub(super) fn allow_option(call: &Call, takes_macs: bool) -> Result<Option<Strin
     Ok(Some(join(list.iter().map(allow_text), ",")))
 }
 
+/// Replaces a service's whole setting.
+pub(super) async fn save(call: &Call, name: &str, options: &[(&str, Option<String>)]) -> Outcome {
+    let has_list = || Setting::load(&call.system, name).is_some_and(|setting| setting.get("allow").is_some());
+    let had_list = has_list();
+    Setting::save(&call.system, name, options).await?;
+    if had_list && !has_list() {
+        call.say("Without `allow=` the earlier list is gone, and every address is admitted.");
+    }
+    call.note_if_unsaved();
+    Ok(())
+}
+
 async fn enable_http(call: &Call) -> Outcome {
-    Setting::save(&call.system, settings::HTTP, &[("allow", allow_option(call, true)?)]).await?;
+    save(call, settings::HTTP, &[("allow", allow_option(call, true)?)]).await?;
     for cidr in call.system.network.borrow().nics().iter().filter_map(|nic| nic.address) {
         call.say(format_args!("The status page is at http://{}/", cidr.address));
     }
@@ -180,7 +192,7 @@ async fn enable_http(call: &Call) -> Outcome {
 }
 
 async fn enable_client(call: &Call, name: &str, default_port: u16) -> Outcome {
-    Setting::save(&call.system, name, &[("server", Some(parse_server(call.arg(0), default_port)?))]).await
+    save(call, name, &[("server", Some(parse_server(call.arg(0), default_port)?))]).await
 }
 
 async fn enable_snmp(call: &Call) -> Outcome {
@@ -195,7 +207,7 @@ async fn enable_snmp(call: &Call) -> Outcome {
     let trap = call.option("trap").map(|text| parse_server(text, snmp::TRAP_PORT)).transpose()?;
     let options =
         [("community", Some(community.into())), ("allow", allow_option(call, false)?), ("trap", trap)];
-    Setting::save(&call.system, settings::SNMP, &options).await
+    save(call, settings::SNMP, &options).await
 }
 
 pub(super) async fn disable(call: &Call, name: &str) -> Outcome {

@@ -8,8 +8,11 @@ use cairn_services::Utc;
 use cairn_services::syslog::{self, Sender};
 
 use crate::System;
-use crate::events::Severity;
+use crate::events::{MAX_EVENTS, Severity};
 use crate::watch::settings;
+
+// The whole log is queued at once.
+const _: () = assert!(syslog::MAX_QUEUED >= MAX_EVENTS);
 
 pub fn start(system: &Rc<System>) {
     let (system, sender) = (system.clone(), Rc::new(RefCell::new(Sender::default())));

@@ -75,3 +75,13 @@ fn exports_and_remotes_are_checked_and_kept() {
     assert_eq!(bench.column("export list", "address"), ["e7.3"]);
     assert!(bench.json("remote list").is_empty());
 }
+
+#[test]
+fn a_service_says_when_it_drops_its_allow_list_or_has_nowhere_to_save() {
+    let mut bench = Bench::boot(&[]);
+    for enable in ["http enable", "api enable", "snmp enable watchword"] {
+        assert!(bench.run(&format!("{enable} allow=10.0.0.2")).contains("no drive yet"));
+        assert!(!bench.run(&format!("{enable} allow=10.0.0.3")).contains("every address"));
+        assert!(bench.run(enable).contains("every address is admitted"));
+    }
+}

@@ -45,7 +45,7 @@ fn syslog_sends_one_line_for_each_event_and_only_when_told_where() {
             .unwrap()
             .starts_with("<30>1 - - cairn - - - \u{feff}é")
     );
-    (0..1000).for_each(|_| sender.send(Severity::Info, None, "", "flood"));
+    (0..2000).for_each(|_| sender.send(Severity::Info, None, "", "flood"));
     assert_eq!(std::iter::from_fn(|| sent(&mut sender, START)).count(), syslog::MAX_QUEUED);
 }
 
