@@ -12,8 +12,8 @@ use cairn_tests::{
 
 /// Each client has a region of this size to itself.
 const REGION: u64 = 4 * MIB;
-/// The heap's use varies with what is in flight and cached. A leak would pass this in a few rounds.
-const HEAP_SLACK: u64 = 2 * MIB;
+/// The heap's use varies with what is in flight and cached. The event log also grows, until it is full.
+const HEAP_SLACK: u64 = 256 * KIB;
 
 fn random_range(rng: &mut Rng, unit: u64, most: u64) -> Range<usize> {
     let len = rng.u64(1..=most / unit) * unit;
