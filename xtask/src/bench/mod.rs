@@ -138,7 +138,7 @@ fn measure(options: &Options, target: &mut Target, report: &mut Report) -> Resul
     };
     for (index, &server) in servers.iter().enumerate() {
         let column = Column { subject, server };
-        target.serve_nbd(server);
+        target.serve_nbd(server, 1);
         if index == 0 && state != State::Ceiling {
             report.add(column, fio::run(options, target, &fio::FIRST_WRITE, 1)?);
             if matches!(state, State::Degraded | State::Rebuilding) {
@@ -151,6 +151,9 @@ fn measure(options: &Options, target: &mut Target, report: &mut Report) -> Resul
             continue;
         }
         for &clients in &options.clients {
+            if server == Some(Server::Nbdkit) {
+                target.serve_nbd(server, clients);
+            }
             for job in fio::JOBS.iter().filter(|job| options.wants(job.name)) {
                 for _ in 0..options.runs {
                     report.add(column, fio::run(options, target, job, clients)?);

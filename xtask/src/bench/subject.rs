@@ -121,12 +121,14 @@ impl Target {
         }
     }
 
-    pub fn serve_nbd(&mut self, server: Option<Server>) {
+    pub fn serve_nbd(&mut self, server: Option<Server>, clients: u64) {
         if let System::Linux(linux) = &mut self.system {
             let device = linux_volume(self.state);
+            // Each thread of each connection keeps a buffer, and 16 of 16 are too much for the machine.
+            let nbdkit = format!("nbdkit --threads={}", (64 / clients).min(16));
             let start = match (self.state, server) {
-                (State::Ceiling, _) => format!("nbdkit null {}", self.size_bytes),
-                (_, Some(Server::Nbdkit)) => format!("nbdkit file {device}"),
+                (State::Ceiling, _) => format!("{nbdkit} null {}", self.size_bytes),
+                (_, Some(Server::Nbdkit)) => format!("{nbdkit} file {device}"),
                 _ => format!(
                     "printf '[generic]\\nlistenaddr=0.0.0.0\\n[v]\\nexportname={device}\\nflush=true\\nfua=true\\n' >/etc/nbd
                      nbd-server -C /etc/nbd"
