@@ -15,10 +15,6 @@ fn follow(cairn: &mut Cairn, commands: &[&str]) -> String {
     commands.iter().map(|line| cairn.run_with(line, &SECRETS)).collect()
 }
 
-fn state(cairn: &mut Cairn, volume: &str) -> String {
-    cairn.json(&format!("volume show {volume}"))["state"].to_string()
-}
-
 #[test]
 fn volumes_are_made_by_commands_and_by_the_configuration_language() {
     let (page, labs) = (Page::read("volumes.md"), [Lab::new(), Lab::new()]);
@@ -43,9 +39,9 @@ fn an_encrypted_volume_opens_with_the_recovery_key_that_was_written_down() {
     let said = follow(&mut cairn, &page.commands("volume create"));
     cairn.shutdown();
     let mut cairn = vm.boot();
-    assert_eq!(state(&mut cairn, "vault"), "locked");
+    assert_eq!(cairn.state("volume", "vault"), "locked");
     cairn.run_with(page.code("volume unlock"), &[said.split_whitespace().last().unwrap()]);
-    assert_eq!(state(&mut cairn, "vault"), "online");
+    assert_eq!(cairn.state("volume", "vault"), "online");
 }
 
 #[test]
@@ -71,7 +67,7 @@ fn a_conflict_is_resolved_and_a_dead_disk_replaced() {
         let names = [("DISK", "d0"), ("NAME", "tank"), ("OLD", "d0"), ("NEW", "d2")];
         cairn.run(&names.iter().fold(page.code(step).to_string(), |line, (from, to)| line.replace(from, to)));
     }
-    assert_eq!(state(&mut cairn, "tank"), "online");
+    assert_eq!(cairn.state("volume", "tank"), "online");
     cairn.run("disk fail d1");
     cairn.nbd("tank").verify(1, 0, 64 * KIB);
 }
@@ -149,7 +145,7 @@ fn nbdcopy_and_qemu_connect_as_described() {
     let mut guest = nbd.boot();
     guest.run("volume create inner concat virtio0");
     guest.shutdown();
-    assert_eq!(state(&mut iscsi.boot(), "inner"), "online");
+    assert_eq!(iscsi.boot().state("volume", "inner"), "online");
 
     for line in Page::read("iscsi.md").commands("export add") {
         cairn.run("export remove tank iscsi");

@@ -12,10 +12,6 @@ fn load(cairn: &mut Cairn, text: &str) -> Result<String, String> {
     cairn.attempt(&format!("config load\r{text}\rend"), &[])
 }
 
-fn state(cairn: &mut Cairn, kind: &str, name: &str) -> String {
-    cairn.json(&format!("{kind} show {name}"))["state"].to_string()
-}
-
 #[test]
 fn a_vinum_configuration_comes_back_on_other_controllers() {
     let lab = Lab::new();
@@ -28,7 +24,7 @@ fn a_vinum_configuration_comes_back_on_other_controllers() {
                 volume raid5\r\n plex org raid5 64k\r\n  sd length 4m drive b\r\n  sd length 4m drive c\r\n  sd length 4m drive d";
     let refusal = load(&mut cairn, text).unwrap_err();
     assert!(refusal.contains("line 5") && refusal.contains("file system"), "{refusal}");
-    assert_eq!(state(&mut cairn, "disk", "d0"), "blank");
+    assert_eq!(cairn.state("disk", "d0"), "blank");
     cairn.run("disk erase d3 --yes");
     load(&mut cairn, text).unwrap();
     assert!(cairn.run("volume show mixed").contains("mixed.p0.s1"));
@@ -47,7 +43,7 @@ fn a_vinum_configuration_comes_back_on_other_controllers() {
     load(&mut cairn, &before).unwrap();
     cairn.run("disk fail b");
     for (seed, name) in [(1, "mixed"), (2, "raid5")] {
-        assert_eq!(state(&mut cairn, "volume", name), "degraded");
+        assert_eq!(cairn.state("volume", name), "degraded");
         let mut client = cairn.nbd(name);
         client.verify(seed, 0, MIB);
         client.verify(seed + 2, MIB + 512, 512);
@@ -72,7 +68,7 @@ fn a_spare_takes_over_and_alone_has_the_data_and_the_export() {
     client.fill(2, 2 * MIB, 2 * MIB);
     cairn.await_event("takes over");
     cairn.run("volume wait v");
-    assert_eq!([state(&mut cairn, "volume", "v"), state(&mut cairn, "disk", "d0")], ["online", "failed"]);
+    assert_eq!([cairn.state("volume", "v"), cairn.state("disk", "d0")], ["online", "failed"]);
     cairn.kill();
 
     let mut cairn = Vm::new().disk(&spare).boot();
@@ -97,7 +93,7 @@ fn halves_that_ran_alone_conflict_and_a_copy_is_a_clone() {
     fs::copy(&disks[0].path, &copy.path).unwrap();
 
     let mut cairn = Vm::new().disk(&copy).disks(&disks).boot();
-    assert_eq!([state(&mut cairn, "volume", "v"), state(&mut cairn, "disk", "copy")], ["conflict", "clone"]);
+    assert_eq!([cairn.state("volume", "v"), cairn.state("disk", "copy")], ["conflict", "clone"]);
     for (seed, disk) in [(1, "d0"), (2, "d1")] {
         cairn.run(&format!("volume inspect v {disk}"));
         let mut client = cairn.nbd("v");
@@ -190,7 +186,7 @@ fn a_namespace_on_two_controllers_is_one_disk_that_fails_over() {
     cairn.await_event("lost a path");
     client.fill(2, MIB, MIB);
     client.verify(1, 0, MIB);
-    assert_eq!(state(&mut cairn, "volume", "v"), "online");
+    assert_eq!(cairn.state("volume", "v"), "online");
 }
 
 #[test]

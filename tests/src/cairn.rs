@@ -73,6 +73,12 @@ impl Cairn {
         jzon::parse(said.lines().last().unwrap_or_default()).expect(&said)
     }
 
+    /// The state of a `volume` or a `disk`.
+    #[track_caller]
+    pub fn state(&mut self, noun: &str, name: &str) -> String {
+        self.json(&format!("{noun} show {name}"))["state"].to_string()
+    }
+
     /// Waits until `volume` is listed, in one of `states`.
     #[track_caller]
     pub fn await_state(&mut self, volume: &str, states: &[&str]) {
